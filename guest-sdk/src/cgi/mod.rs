@@ -1,0 +1,25 @@
+//! The wire: a request from the environment and standard input, a response to standard output.
+
+mod env;
+mod output;
+pub(crate) mod sys;
+
+pub(crate) use env::Env;
+
+use crate::{Body, Error, Request, Response, Result};
+
+/// The request that this process was started for. Its body is not read yet.
+pub(crate) fn request() -> Result<Request> {
+    let env = sys::environment()?;
+    let length = match env.get("CONTENT_LENGTH") {
+        "" => 0,
+        digits => digits
+            .parse()
+            .map_err(|_| Error::unlocated(["CONTENT_LENGTH is not a number: ", digits].concat()))?,
+    };
+    Request::from_env(env, Body::sized(sys::stdin(), length))
+}
+
+pub(crate) fn respond(res: Response) -> Result<()> {
+    output::write(res, &mut sys::stdout())
+}

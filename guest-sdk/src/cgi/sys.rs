@@ -1,0 +1,118 @@
+//! What differs between a guest and a native build. All of the SDK's `unsafe` is here.
+
+pub(crate) use target::contains;
+pub(super) use target::{environment, stdin, stdout};
+
+#[cfg(all(target_os = "wasi", target_env = "p1"))]
+#[expect(
+    unsafe_code,
+    reason = "std copies each variable twice, and splits a write to stdout at its last newline"
+)]
+mod target {
+    use std::ffi::{c_int, c_void};
+    use std::io::{self, Read, Write};
+
+    use crate::cgi::Env;
+    use crate::{Error, Result};
+
+    /// WASI's `iovec` and `ciovec`.
+    #[repr(C)]
+    struct Span(*const u8, usize);
+
+    #[link(wasm_import_module = "wasi_snapshot_preview1")]
+    unsafe extern "C" {
+        fn environ_sizes_get(count: *mut usize, size: *mut usize) -> i32;
+        fn environ_get(pointers: *mut usize, block: *mut u8) -> i32;
+        fn fd_read(fd: u32, spans: *const Span, count: usize, read: *mut usize) -> i32;
+        fn fd_write(fd: u32, spans: *const Span, count: usize, written: *mut usize) -> i32;
+    }
+
+    unsafe extern "C" {
+        fn memchr(bytes: *const c_void, byte: c_int, length: usize) -> *mut c_void;
+    }
+
+    fn check(errno: i32) -> io::Result<()> {
+        if errno == 0 {
+            Ok(())
+        } else {
+            Err(io::Error::from_raw_os_error(errno))
+        }
+    }
+
+    pub(crate) fn environment() -> Result<Env> {
+        let (mut count, mut size) = (0, 0);
+        // SAFETY: both pointers are to live integers.
+        check(unsafe { environ_sizes_get(&mut count, &mut size) }).map_err(Error::unlocated)?;
+        let (mut starts, mut block) = (vec![0; count], vec![0; size]);
+        // SAFETY: the buffers have the sizes that the host has just asked for.
+        check(unsafe { environ_get(starts.as_mut_ptr(), block.as_mut_ptr()) })
+            .map_err(Error::unlocated)?;
+        for start in &mut starts {
+            *start = start.wrapping_sub(block.as_ptr().addr());
+        }
+        Ok(Env::from_block(block, starts))
+    }
+
+    struct Stdin;
+
+    impl Read for Stdin {
+        fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+            let mut read = 0;
+            // SAFETY: the one span is a buffer that is ours to write.
+            check(unsafe { fd_read(0, &Span(buffer.as_mut_ptr(), buffer.len()), 1, &mut read) })?;
+            Ok(read)
+        }
+    }
+
+    struct Stdout;
+
+    impl Write for Stdout {
+        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+            let mut written = 0;
+            // SAFETY: the one span is a live slice, which the host only reads.
+            check(unsafe { fd_write(1, &Span(bytes.as_ptr(), bytes.len()), 1, &mut written) })?;
+            Ok(written)
+        }
+
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+
+    pub(crate) fn stdin() -> impl Read {
+        Stdin
+    }
+
+    pub(crate) fn stdout() -> impl Write {
+        Stdout
+    }
+
+    /// `str::contains`, in the one form that LLVM evaluates at compile time for a literal of any
+    /// length. Whether the regex engine is linked hangs on that.
+    #[inline(always)]
+    pub(crate) fn contains(text: &str, byte: u8) -> bool {
+        // SAFETY: the pointer and the length are those of a live slice.
+        !unsafe { memchr(text.as_ptr().cast(), byte.into(), text.len()) }.is_null()
+    }
+}
+
+#[cfg(not(all(target_os = "wasi", target_env = "p1")))]
+mod target {
+    pub(crate) use std::io::{stdin, stdout};
+
+    use crate::Result;
+    use crate::cgi::Env;
+
+    pub(crate) fn environment() -> Result<Env> {
+        let mut env = Env::default();
+        for (name, value) in std::env::vars_os() {
+            env.set(&name.to_string_lossy(), &value.to_string_lossy());
+        }
+        Ok(env)
+    }
+
+    #[inline]
+    pub(crate) fn contains(text: &str, byte: u8) -> bool {
+        text.as_bytes().contains(&byte)
+    }
+}

@@ -1,0 +1,82 @@
+//! Write HTTP handlers for Dayfly and other CGI-style WebAssembly hosts.
+//!
+//! A guest is a program that answers one request and ends. It reads CGI variables and standard
+//! input, writes standard output and imports only WASI, so the same module runs under WAGI.
+//!
+//! ```no_run
+//! use dayfly_sdk::prelude::*;
+//!
+//! fn main() {
+//!     App::new([
+//!         get("/", |_| html("<h1>Welcome</h1>")),
+//!         get("/greet/<name>", |req| text(format!("Hello, {}!", req.param("name")))),
+//!     ])
+//!     .serve();
+//! }
+//! ```
+//!
+//! Build it with `cargo build --release --target wasm32-wasip1`. Tests need neither a host nor
+//! WebAssembly: give a [`Request`] to [`App::handle`] and look at the [`Response`].
+//!
+//! | To | Use |
+//! |---|---|
+//! | Route | [`get`], [`post`] and the other methods, [`route`](fn@route), [`methods`], [`all`], [`scope`], [`Pattern`] |
+//! | Read the request | [`Request`] |
+//! | Answer | [`text`], [`html`], [`json`], [`content_type`], [`empty`], [`response`](fn@response), [`stream`], [`file`](fn@file), [`redirect_local`], [`redirect_external`] |
+//! | Wrap handlers | [`App::with`], [`Route::with`], [`Next`], [`middlewares`] |
+//! | Fail | [`Error`], [`OrStatus`], [`App::on_error`] |
+//! | Encode | [`percent_encode`], [`url_encode`], [`escape_html`] |
+
+#![warn(missing_docs, missing_debug_implementations, unreachable_pub)]
+
+mod app;
+mod body;
+mod cgi;
+mod encoding;
+mod error;
+mod file;
+mod header;
+mod log;
+mod middleware;
+mod mime;
+mod pattern;
+mod redirect;
+mod reply;
+mod request;
+mod response;
+mod route;
+mod router;
+mod variables;
+
+pub use http;
+#[doc(no_inline)]
+pub use http::{HeaderMap, Method, StatusCode, Version};
+
+pub use app::App;
+pub use body::{Body, BodyReader};
+pub use encoding::{Fields, escape_html, percent_decode, percent_encode, url_decode, url_encode};
+pub use error::{Error, OrStatus, Result};
+pub use file::file;
+pub use log::log;
+pub use middleware::{Middleware, Next, middlewares};
+pub use mime::guess_mime_type;
+pub use pattern::{Pattern, PatternError, regex};
+pub use redirect::{redirect_external, redirect_local};
+pub use reply::{IntoResponse, content_type, empty, html, json, response, stream, text};
+pub use request::Request;
+pub use response::Response;
+pub use route::{
+    Route, all, delete, get, head, methods, options, patch, post, put, route, scope, trace,
+};
+pub use variables::VariableError;
+
+/// What nearly every app needs: `use dayfly_sdk::prelude::*;`.
+pub mod prelude {
+    #[doc(no_inline)]
+    pub use crate::{
+        App, Body, Error, HeaderMap, IntoResponse, Method, Middleware, Next, OrStatus, Request,
+        Response, Result, Route, StatusCode, VariableError, all, content_type, delete, empty,
+        escape_html, file, get, head, html, json, log, methods, middlewares, options, patch, post,
+        put, redirect_external, redirect_local, regex, response, route, scope, stream, text, trace,
+    };
+}

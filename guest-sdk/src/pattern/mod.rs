@@ -1,0 +1,245 @@
+//! Route patterns, matched straight from their text so that declaring one costs nothing.
+
+mod expression;
+mod syntax;
+
+use std::borrow::Cow;
+use std::fmt;
+use std::panic::Location;
+
+use syntax::{Param, Takes};
+
+/// A parameter's name and its undecoded value.
+pub(crate) type Capture<'pattern, 'path> = (Cow<'pattern, str>, &'path str);
+
+/// What is wrong with a pattern.
+pub(crate) type Problem = Cow<'static, str>;
+
+/// How much of a path a pattern must match.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Extent {
+    Whole,
+    /// Up to the end of a segment.
+    Prefix,
+}
+
+/// The paths that a route answers. A `&'static str` or a `String` converts into one.
+///
+/// | Pattern | Matches |
+/// |---|---|
+/// | `/about.html` | That text, case and all |
+/// | `/users/<id>`, `/v<version>` | One segment, or the rest of one; never nothing |
+/// | `/files/<path..>` | The rest of the path, which may be empty |
+/// | `/years/<year(\d{4})>` | What the regex takes, slashes too |
+/// | [`regex`]`("/(en\|de)/<page>")` | The whole pattern is a regex |
+///
+/// A leading slash is implied and one trailing slash is ignored, on patterns and on paths.
+///
+/// Matching uses the path as it was sent, and each parameter is decoded once afterwards: `%2F`
+/// never ends a segment, and a regex sees escapes. Literal text matches its escaped form too, so
+/// `/café` matches `/caf%C3%A9`. Write `%3C` for a literal `<`.
+///
+/// A regex is compiled only for a request that matches the text before it. An optimised build
+/// leaves the regex engine out when every pattern is a string literal without a `(`.
+#[derive(Clone)]
+pub struct Pattern {
+    text: Cow<'static, str>,
+    syntax: Syntax,
+}
+
+/// Only these pointers lead to the regex engine, so it is linked only if one is made.
+#[derive(Clone, Copy)]
+enum Syntax {
+    Plain(Option<expression::Engine>),
+    Regex(expression::Engine),
+}
+
+/// Makes a whole pattern a regular expression, in the syntax of the `regex-lite` crate.
+///
+/// It is anchored at both ends, or for a scope at the start and at the end of a segment.
+/// `<name>`, `<name..>`, `<name(regex)>` and named groups capture parameters; one that takes no
+/// part in the match is empty. Lookaround and backreferences are errors.
+///
+/// ```
+/// # use dayfly_sdk::prelude::*;
+/// let app = App::new([get(regex("/(posts|articles)/<slug>"), |req| text(req.param("slug")))]);
+///
+/// assert_eq!(app.handle(Request::new(Method::GET, "/articles/wasm")).into_text()?, "wasm");
+/// # Ok::<(), Error>(())
+/// ```
+pub fn regex(pattern: impl Into<Cow<'static, str>>) -> Pattern {
+    Pattern {
+        text: pattern.into(),
+        syntax: Syntax::Regex(expression::whole),
+    }
+}
+
+impl From<&'static str> for Pattern {
+    #[inline(always)]
+    fn from(text: &'static str) -> Self {
+        Self {
+            syntax: Self::plain(text),
+            text: Cow::Borrowed(text),
+        }
+    }
+}
+
+impl From<String> for Pattern {
+    fn from(text: String) -> Self {
+        Self {
+            syntax: Self::plain(&text),
+            text: Cow::Owned(text),
+        }
+    }
+}
+
+impl Pattern {
+    /// Inlined next to a string literal, this folds to a constant, and the linker then drops the
+    /// regex engine unless some pattern has a `(`. Where it does not fold, only size is lost.
+    #[inline(always)]
+    fn plain(text: &str) -> Syntax {
+        if crate::cgi::sys::contains(text, b'(') {
+            Syntax::Plain(Some(expression::tail))
+        } else {
+            Syntax::Plain(None)
+        }
+    }
+
+    pub(crate) fn same_as(&self, other: &Self) -> bool {
+        let is_regex = |pattern: &Self| matches!(pattern.syntax, Syntax::Regex(_));
+        is_regex(self) == is_regex(other) && self.trimmed() == other.trimmed()
+    }
+
+    fn trimmed(&self) -> &str {
+        let text = self.text.strip_prefix('/').unwrap_or(&self.text);
+        text.strip_suffix('/').unwrap_or(text)
+    }
+
+    /// Matches the start of `path`, which is empty or begins with a slash, and returns the rest.
+    ///
+    /// A failed match may leave captures behind.
+    pub(crate) fn take<'pattern, 'path>(
+        &'pattern self,
+        mut path: &'path str,
+        extent: Extent,
+        captures: &mut Vec<Capture<'pattern, 'path>>,
+    ) -> Result<Option<&'path str>, Problem> {
+        let engine = match self.syntax {
+            Syntax::Plain(engine) => engine,
+            Syntax::Regex(engine) => return engine(&self.text, Some(path), extent, captures),
+        };
+        let mut pattern = self.trimmed();
+        if !pattern.is_empty() {
+            path = path.strip_prefix('/').unwrap_or(path);
+        }
+        while !pattern.is_empty() {
+            let Some(rests) = syntax::take_literal(pattern, path) else {
+                return Ok(None);
+            };
+            (pattern, path) = rests;
+            if pattern.is_empty() {
+                break;
+            }
+            let param = Param::parse_plain(pattern, extent)?;
+            let length = match param.takes {
+                Takes::Segment => match path.bytes().take_while(|&byte| byte != b'/').count() {
+                    0 => return Ok(None),
+                    length => length,
+                },
+                Takes::Rest => path.len(),
+                Takes::Regex => return linked(engine)(pattern, Some(path), extent, captures),
+            };
+            let (value, rest) = path.split_at(length);
+            captures.push((Cow::Borrowed(param.name), value));
+            (pattern, path) = (param.after, rest);
+        }
+        let ends_well = path.is_empty() || (extent == Extent::Prefix && path.starts_with('/'));
+        Ok(ends_well.then_some(path))
+    }
+
+    /// Finds any problem that [`take`](Self::take) could meet.
+    pub(crate) fn check(&self, extent: Extent) -> Result<(), Problem> {
+        let compile = |engine: expression::Engine, text| {
+            engine(text, None, extent, &mut Vec::new()).map(drop)
+        };
+        let engine = match self.syntax {
+            Syntax::Plain(engine) => engine,
+            Syntax::Regex(engine) => return compile(engine, &self.text),
+        };
+        let mut pattern = self.trimmed();
+        while let Some(start) = pattern.find('<') {
+            let param = Param::parse_plain(&pattern[start..], extent)?;
+            if param.takes == Takes::Regex {
+                return compile(linked(engine), &pattern[start..]);
+            }
+            pattern = param.after;
+        }
+        Ok(())
+    }
+}
+
+fn linked(engine: Option<expression::Engine>) -> expression::Engine {
+    engine.expect("a pattern with a `(` has a regex engine")
+}
+
+impl fmt::Debug for Pattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.syntax {
+            Syntax::Plain(_) => self.text.fmt(f),
+            Syntax::Regex(_) => f.debug_tuple("regex").field(&self.text).finish(),
+        }
+    }
+}
+
+/// A pattern that cannot be read, from [`App::check`](crate::App::check).
+///
+/// It prints as ``src/main.rs:7:9: bad pattern `/users/<id`: …`` with the reason.
+#[derive(Clone)]
+pub struct PatternError {
+    pattern: Cow<'static, str>,
+    location: &'static Location<'static>,
+    problem: Problem,
+}
+
+impl PatternError {
+    pub(crate) fn new(
+        pattern: &Pattern,
+        location: &'static Location<'static>,
+        problem: Problem,
+    ) -> Self {
+        Self {
+            pattern: pattern.text.clone(),
+            location,
+            problem,
+        }
+    }
+
+    /// The pattern as it was written.
+    pub fn pattern(&self) -> &str {
+        &self.pattern
+    }
+
+    /// Where the route was declared.
+    pub fn location(&self) -> &'static Location<'static> {
+        self.location
+    }
+}
+
+impl fmt::Display for PatternError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "{}: bad pattern `{}`: {}",
+            self.location, self.pattern, self.problem
+        )
+    }
+}
+
+// `app.check().unwrap()` prints this form, so it is the readable one.
+impl fmt::Debug for PatternError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl std::error::Error for PatternError {}

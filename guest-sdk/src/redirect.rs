@@ -1,0 +1,55 @@
+//! Redirects.
+
+use http::StatusCode;
+use http::header::LOCATION;
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
+use crate::{Request, Response, empty, header};
+
+/// What no URL may hold. Browsers drop tabs and line breaks, and read `\` as `/`, so left alone
+/// these could turn a path into another host's address.
+const NOT_IN_URLS: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'\\');
+
+/// A 302 to a path below the module's mount point. [`Response::with_status`] makes it another kind.
+///
+/// The `Location` is a path with one leading slash, so it never names another host, whatever
+/// `path` holds, and it stays right behind a proxy. `path` may have a query, and its escapes are
+/// kept. An empty one is the mount point itself.
+///
+/// ```
+/// # use dayfly_sdk::prelude::*;
+/// let req = Request::new(Method::GET, "/old").with_mount_point("/shop");
+///
+/// assert_eq!(redirect_local("/cart?step=2", &req).header("location"), Some("/shop/cart?step=2"));
+/// ```
+pub fn redirect_local(path: impl AsRef<str>, req: &Request) -> Response {
+    redirect_external(below(req.mount_point(), path.as_ref()))
+}
+
+fn below(mount_point: &str, path: &str) -> String {
+    let is_mount_point = path.is_empty() || path.starts_with(['?', '#']);
+    let slash = if is_mount_point { "" } else { "/" };
+    let joined = [mount_point, slash, path.trim_start_matches('/')].concat();
+    ["/", joined.trim_start_matches('/')].concat()
+}
+
+/// A 302 to any URL. [`Response::with_status`] makes it another kind.
+///
+/// Characters that no URL may hold are percent-encoded. For a target that a client chose, use
+/// [`redirect_local`].
+///
+/// ```
+/// # use dayfly_sdk::prelude::*;
+/// let res = redirect_external("https://example.com/").with_status(StatusCode::PERMANENT_REDIRECT);
+/// ```
+pub fn redirect_external(url: impl AsRef<str>) -> Response {
+    found(url.as_ref())
+}
+
+fn found(url: &str) -> Response {
+    let url: String = utf8_percent_encode(url, NOT_IN_URLS).collect();
+    let mut res = empty(StatusCode::FOUND);
+    res.headers_mut()
+        .insert(LOCATION, header::value(url.as_bytes()));
+    res
+}
