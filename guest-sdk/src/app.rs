@@ -2,7 +2,6 @@
 
 use std::fmt;
 
-use http::header::ALLOW;
 use http::{Method, StatusCode};
 
 use crate::error::{ErrorHandler, Recovery};
@@ -98,9 +97,8 @@ impl App {
         mut self,
         handler: impl Fn(Request, &[Method]) -> R + 'static,
     ) -> Self {
-        self.method_not_allowed = Some(Box::new(move |req, allowed| {
-            handler(req, allowed).into_response()
-        }));
+        self.method_not_allowed =
+            Some(Box::new(move |req, allowed| handler(req, allowed).into_response()));
         self
     }
 
@@ -120,9 +118,7 @@ impl App {
         mut self,
         handler: impl Fn(Error, &Request) -> R + 'static,
     ) -> Self {
-        self.on_error = Some(Box::new(move |error, req| {
-            handler(error, req).into_response()
-        }));
+        self.on_error = Some(Box::new(move |error, req| handler(error, req).into_response()));
         self
     }
 
@@ -144,11 +140,7 @@ impl App {
     pub fn check(&self) -> Result<(), Vec<PatternError>> {
         let mut errors = Vec::new();
         router::check(&self.routes, &mut errors);
-        if errors.is_empty() {
-            Ok(())
-        } else {
-            Err(errors)
-        }
+        if errors.is_empty() { Ok(()) } else { Err(errors) }
     }
 
     /// Answers one request, without touching the environment or the standard streams.
@@ -199,10 +191,13 @@ impl App {
             Some(handler) => handler(req, allowed),
             None => Err(Error::new(STATUS, "Method not allowed for this URL")),
         });
-        if res.status() == STATUS && !res.headers().contains_key(ALLOW) {
-            let names: Vec<&str> = allowed.iter().map(Method::as_str).collect();
-            let value = crate::header::value(names.join(", ").as_bytes());
-            res.headers_mut().insert(ALLOW, value);
+        if res.status() == STATUS && !res.raw_headers().has("allow") {
+            let mut names = String::new();
+            for method in allowed {
+                names.push_str(if names.is_empty() { "" } else { ", " });
+                names.push_str(method.as_str());
+            }
+            res.put_header("allow", names.into_bytes());
         }
         res
     }
@@ -226,8 +221,6 @@ fn run_nested(
 
 impl fmt::Debug for App {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("App")
-            .field("routes", &self.routes)
-            .finish_non_exhaustive()
+        f.debug_struct("App").field("routes", &self.routes).finish_non_exhaustive()
     }
 }

@@ -9,6 +9,9 @@ use crate::{Error, Result};
 /// How much of a streamed body is in memory at once.
 const CHUNK: usize = 64 * 1024;
 
+/// Not `dyn Read`, whose vtable would link every provided method of the trait.
+type ReadFn = dyn FnMut(&mut [u8]) -> io::Result<usize>;
+
 type Producer = dyn FnOnce(&mut dyn Write) -> Result<()>;
 
 /// The content of a message: exact bytes, held in memory or streamed.
@@ -37,18 +40,12 @@ impl Body {
 
     /// A body that is read, piece by piece, while it is sent.
     pub fn from_reader(reader: impl Read + 'static) -> Self {
-        Self(Source::Reader(BodyReader {
-            reader: Box::new(reader),
-            left: None,
-        }))
+        BodyReader::new(reader, None).into()
     }
 
     /// A body of exactly `length` bytes. It is an error for the reader to end sooner.
     pub(crate) fn sized(reader: impl Read + 'static, length: u64) -> Self {
-        Self(Source::Reader(BodyReader {
-            reader: Box::new(reader),
-            left: Some(length),
-        }))
+        BodyReader::new(reader, Some(length)).into()
     }
 
     /// A body that `produce` writes while it is sent. See [`stream`](crate::stream).
@@ -110,10 +107,10 @@ impl Body {
             return reader;
         }
         match self.into_bytes() {
-            Ok(bytes) => BodyReader {
-                left: Some(bytes.len() as u64),
-                reader: Box::new(Cursor::new(bytes)),
-            },
+            Ok(bytes) => {
+                let length = bytes.len() as u64;
+                BodyReader::new(Cursor::new(bytes), Some(length))
+            }
             Err(error) => BodyReader::failing(error.details().to_string()),
         }
     }
@@ -176,9 +173,7 @@ impl From<BodyReader> for Body {
 
 impl fmt::Debug for Body {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Body")
-            .field("length", &self.length())
-            .finish_non_exhaustive()
+        f.debug_struct("Body").field("length", &self.length()).finish_non_exhaustive()
     }
 }
 
@@ -187,29 +182,21 @@ impl fmt::Debug for Body {
 /// It is unbuffered, and fails with `UnexpectedEof` if the body is shorter than announced. It
 /// converts into a [`Body`], to be sent on without being held in memory.
 pub struct BodyReader {
-    reader: Box<dyn Read>,
+    read: Box<ReadFn>,
     left: Option<u64>,
 }
 
 impl BodyReader {
+    fn new(mut reader: impl Read + 'static, left: Option<u64>) -> Self {
+        Self { read: Box::new(move |buffer| reader.read(buffer)), left }
+    }
+
     pub(crate) fn failing(cause: String) -> Self {
-        struct Failing(String);
-
-        impl Read for Failing {
-            fn read(&mut self, _: &mut [u8]) -> io::Result<usize> {
-                Err(io::Error::other(self.0.clone()))
-            }
-        }
-
-        Self {
-            reader: Box::new(Failing(cause)),
-            left: None,
-        }
+        Self { read: Box::new(move |_| Err(io::Error::other(cause.clone()))), left: None }
     }
 
     fn at_most(&self, limit: usize) -> usize {
-        self.left
-            .map_or(limit, |left| left.min(limit as u64) as usize)
+        self.left.map_or(limit, |left| left.min(limit as u64) as usize)
     }
 
     /// `io::copy` would make eight times as many calls to the host.
@@ -236,7 +223,7 @@ impl Read for BodyReader {
         if wanted == 0 {
             return Ok(0);
         }
-        let count = self.reader.read(&mut buffer[..wanted])?;
+        let count = (self.read)(&mut buffer[..wanted])?;
         if let Some(left) = &mut self.left {
             if count == 0 {
                 let message = format!("the body ended {left} bytes short of its length");
@@ -250,8 +237,6 @@ impl Read for BodyReader {
 
 impl fmt::Debug for BodyReader {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("BodyReader")
-            .field("left", &self.left)
-            .finish_non_exhaustive()
+        f.debug_struct("BodyReader").field("left", &self.left).finish_non_exhaustive()
     }
 }

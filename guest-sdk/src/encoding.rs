@@ -6,11 +6,7 @@ use std::collections::BTreeMap;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
 /// Everything but the unreserved characters of RFC 3986.
-const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
-    .remove(b'-')
-    .remove(b'.')
-    .remove(b'_')
-    .remove(b'~');
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 /// Escapes all but ASCII letters, digits and `-._~`, for one path segment or query value.
 ///
@@ -40,9 +36,7 @@ pub fn percent_decode(text: &str) -> Cow<'_, str> {
 /// assert_eq!(dayfly_sdk::url_encode([("q", "tea & cake"), ("page", "2")]), "q=tea+%26+cake&page=2");
 /// ```
 pub fn url_encode(pairs: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<str>)>) -> String {
-    form_urlencoded::Serializer::new(String::new())
-        .extend_pairs(pairs)
-        .finish()
+    form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish()
 }
 
 /// Reads a query or an `application/x-www-form-urlencoded` body, as browsers write them.
@@ -56,11 +50,7 @@ pub fn url_encode(pairs: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<s
 /// assert_eq!(form.list("tag"), ["a", "b"]);
 /// ```
 pub fn url_decode(encoded: impl AsRef<[u8]>) -> Fields {
-    Fields(
-        form_urlencoded::parse(encoded.as_ref())
-            .into_owned()
-            .collect(),
-    )
+    Fields(form_urlencoded::parse(encoded.as_ref()).into_owned().collect())
 }
 
 /// The decoded pairs of a query or a form, in order. A key may repeat.
@@ -73,24 +63,17 @@ pub struct Fields(Vec<(String, String)>);
 impl Fields {
     /// The first value of a key.
     pub fn get(&self, key: &str) -> Option<&str> {
-        self.iter()
-            .find(|&(known, _)| known == key)
-            .map(|(_, value)| value)
+        self.iter().find(|&(known, _)| known == key).map(|(_, value)| value)
     }
 
     /// Every value of a key, in order.
     pub fn list(&self, key: &str) -> Vec<&str> {
-        self.iter()
-            .filter(|&(known, _)| known == key)
-            .map(|(_, value)| value)
-            .collect()
+        self.iter().filter(|&(known, _)| known == key).map(|(_, value)| value).collect()
     }
 
     /// Every pair, in order.
-    pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.0
-            .iter()
-            .map(|(key, value)| (key.as_str(), value.as_str()))
+    pub fn iter(&self) -> Pairs<'_> {
+        Pairs(self.0.iter())
     }
 
     /// Whether there are no pairs.
@@ -130,12 +113,28 @@ impl Fields {
 
 impl<K: Into<String>, V: Into<String>> FromIterator<(K, V)> for Fields {
     fn from_iter<I: IntoIterator<Item = (K, V)>>(pairs: I) -> Self {
-        Self(
-            pairs
-                .into_iter()
-                .map(|(key, value)| (key.into(), value.into()))
-                .collect(),
-        )
+        Self(pairs.into_iter().map(|(key, value)| (key.into(), value.into())).collect())
+    }
+}
+
+impl<'a> IntoIterator for &'a Fields {
+    type Item = (&'a str, &'a str);
+    type IntoIter = Pairs<'a>;
+
+    fn into_iter(self) -> Pairs<'a> {
+        self.iter()
+    }
+}
+
+/// The keys and values of [`Fields`], in order.
+#[derive(Clone, Debug)]
+pub struct Pairs<'a>(std::slice::Iter<'a, (String, String)>);
+
+impl<'a> Iterator for Pairs<'a> {
+    type Item = (&'a str, &'a str);
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.0.next().map(|(key, value)| (key.as_str(), value.as_str()))
     }
 }
 

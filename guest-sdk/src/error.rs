@@ -51,12 +51,7 @@ impl Error {
 
     /// A 500 for which no line of the SDK would tell the reader anything.
     pub(crate) fn unlocated(cause: impl Into<Box<dyn StdError>>) -> Self {
-        Self::build(
-            StatusCode::INTERNAL_SERVER_ERROR,
-            None,
-            Some(cause.into()),
-            None,
-        )
+        Self::build(StatusCode::INTERNAL_SERVER_ERROR, None, Some(cause.into()), None)
     }
 
     fn build(
@@ -65,13 +60,7 @@ impl Error {
         cause: Option<Box<dyn StdError>>,
         location: Option<&'static Location<'static>>,
     ) -> Self {
-        Self(Box::new(Inner {
-            status,
-            message,
-            cause,
-            location,
-            logged: false,
-        }))
+        Self(Box::new(Inner { status, message, cause, location, logged: false }))
     }
 
     /// The status of the response.
@@ -82,11 +71,7 @@ impl Error {
     /// What the client may be told: the message given to [`new`](Self::new), or else the name of
     /// the status.
     pub fn message(&self) -> &str {
-        self.0
-            .message
-            .as_deref()
-            .or(self.0.status.canonical_reason())
-            .unwrap_or("Error")
+        self.0.message.as_deref().or(self.0.status.canonical_reason()).unwrap_or("Error")
     }
 
     /// The error that this was made from. An error handler can `downcast_ref` it.
@@ -192,9 +177,7 @@ pub(crate) struct Recovery<'app> {
 
 impl<'app> Recovery<'app> {
     pub(crate) fn new(handler: Option<&'app ErrorHandler>, req: &Request) -> Self {
-        Self {
-            custom: handler.map(|handler| (handler, req.copy_head())),
-        }
+        Self { custom: handler.map(|handler| (handler, req.copy_head())) }
     }
 
     pub(crate) fn settle(&self, outcome: Result<Response>) -> Response {

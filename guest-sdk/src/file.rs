@@ -45,9 +45,7 @@ fn open(path: &Path) -> io::Result<Option<Body>> {
     }
     let file = File::open(path)?;
     let metadata = file.metadata()?;
-    Ok(metadata
-        .is_file()
-        .then(|| Body::sized(file, metadata.len())))
+    Ok(metadata.is_file().then(|| Body::sized(file, metadata.len())))
 }
 
 /// A name that no file could have, too long or with a NUL, is the client's mistake and no 500.

@@ -2,23 +2,20 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-/// Makes a value in which each control character but tab is a space, as RFC 9110 section 5.5
-/// allows. So no line break can end the header.
-pub(crate) fn value(bytes: &[u8]) -> HeaderValue {
-    HeaderValue::from_bytes(bytes).unwrap_or_else(|_| {
-        let clean = |&byte: &u8| {
-            if byte.is_ascii_control() && byte != b'\t' {
-                b' '
-            } else {
-                byte
-            }
-        };
-        let cleaned: Vec<u8> = bytes.iter().map(clean).collect();
-        let Ok(value) = HeaderValue::from_bytes(&cleaned) else {
-            unreachable!("only control characters are refused");
-        };
-        value
-    })
+/// Turns each control character but tab into a space, as RFC 9110 section 5.5 allows. So no line
+/// break can end the header.
+pub(crate) fn cleaned(value: &[u8]) -> Vec<u8> {
+    let clean = |&byte: &u8| {
+        if byte.is_ascii_control() && byte != b'\t' { b' ' } else { byte }
+    };
+    value.iter().map(clean).collect()
+}
+
+/// Makes a value, [`cleaned`] if need be.
+pub(crate) fn value(value: &[u8]) -> HeaderValue {
+    HeaderValue::from_bytes(value)
+        .or_else(|_| HeaderValue::from_bytes(&cleaned(value)))
+        .expect("only control characters are refused")
 }
 
 pub(crate) fn name(name: &str) -> Result<HeaderName, String> {
@@ -29,30 +26,20 @@ pub(crate) fn name(name: &str) -> Result<HeaderName, String> {
 /// Compares names as CGI does, which keeps neither case nor the difference of `-` and `_`.
 pub(crate) fn same_name(a: &str, b: &str) -> bool {
     let fold = |byte: u8| {
-        if byte == b'_' {
-            b'-'
-        } else {
-            byte.to_ascii_lowercase()
-        }
+        if byte == b'_' { b'-' } else { byte.to_ascii_lowercase() }
     };
     a.len() == b.len() && a.bytes().zip(b.bytes()).all(|(a, b)| fold(a) == fold(b))
 }
 
 /// The first value under a name, if it is UTF-8. `HeaderValue::to_str` would want ASCII.
 pub(crate) fn first<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
-    let (_, value) = headers
-        .iter()
-        .find(|(known, _)| same_name(known.as_str(), name))?;
+    let (_, value) = headers.iter().find(|(known, _)| same_name(known.as_str(), name))?;
     str::from_utf8(value.as_bytes()).ok()
 }
 
 /// Removes every value that [`first`] could find under a name.
 pub(crate) fn remove(headers: &mut HeaderMap, name: &str) {
-    while let Some(known) = headers
-        .keys()
-        .find(|known| same_name(known.as_str(), name))
-        .cloned()
-    {
+    while let Some(known) = headers.keys().find(|known| same_name(known.as_str(), name)).cloned() {
         headers.remove(known);
     }
 }

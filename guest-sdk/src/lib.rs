@@ -36,6 +36,7 @@ mod encoding;
 mod error;
 mod file;
 mod header;
+mod headers;
 mod log;
 mod middleware;
 mod mime;
@@ -54,7 +55,9 @@ pub use http::{HeaderMap, Method, StatusCode, Version};
 
 pub use app::App;
 pub use body::{Body, BodyReader};
-pub use encoding::{Fields, escape_html, percent_decode, percent_encode, url_decode, url_encode};
+pub use encoding::{
+    Fields, Pairs, escape_html, percent_decode, percent_encode, url_decode, url_encode,
+};
 pub use error::{Error, OrStatus, Result};
 pub use file::file;
 pub use log::log;
@@ -69,6 +72,11 @@ pub use route::{
     Route, all, delete, get, head, methods, options, patch, post, put, route, scope, trace,
 };
 pub use variables::VariableError;
+
+/// Compiles and runs the snippets of the guide, which is outside the package.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/sdk.md")]
+struct Guide;
 
 /// What nearly every app needs: `use dayfly_sdk::prelude::*;`.
 pub mod prelude {

@@ -34,19 +34,13 @@ impl<'a> Next<'a> {
         end: &'a dyn Fn(Request) -> Response,
         recovery: &'a Recovery<'a>,
     ) -> Self {
-        Self {
-            layers,
-            end,
-            recovery,
-        }
+        Self { layers, end, recovery }
     }
 
     /// Runs the inner middleware and the handler. Their errors have already become responses.
     pub fn run(self, req: Request) -> Response {
         match self.layers.split_first() {
-            Some((outer, layers)) => self
-                .recovery
-                .settle((outer.0)(req, Next { layers, ..self })),
+            Some((outer, layers)) => self.recovery.settle((outer.0)(req, Next { layers, ..self })),
             None => (self.end)(req),
         }
     }
@@ -66,9 +60,7 @@ pub struct Middleware(Box<Layer>);
 impl Middleware {
     /// Boxes a function or closure.
     pub fn new<R: IntoResponse>(middleware: impl Fn(Request, Next<'_>) -> R + 'static) -> Self {
-        Self(Box::new(move |req, next| {
-            middleware(req, next).into_response()
-        }))
+        Self(Box::new(move |req, next| middleware(req, next).into_response()))
     }
 }
 

@@ -13,10 +13,7 @@ pub(crate) const UNKNOWN: &str = "application/octet-stream";
 /// assert_eq!(dayfly_sdk::guess_mime_type("photos/Cat.JPG"), "image/jpeg");
 /// ```
 pub fn guess_mime_type(path: impl AsRef<Path>) -> &'static str {
-    let extension = path
-        .as_ref()
-        .extension()
-        .and_then(|extension| extension.to_str());
+    let extension = path.as_ref().extension().and_then(|extension| extension.to_str());
     by_extension(&extension.unwrap_or_default().to_ascii_lowercase())
 }
 

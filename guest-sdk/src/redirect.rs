@@ -1,10 +1,9 @@
 //! Redirects.
 
 use http::StatusCode;
-use http::header::LOCATION;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use crate::{Request, Response, empty, header};
+use crate::{Request, Response, empty};
 
 /// What no URL may hold. Browsers drop tabs and line breaks, and read `\` as `/`, so left alone
 /// these could turn a path into another host's address.
@@ -49,7 +48,6 @@ pub fn redirect_external(url: impl AsRef<str>) -> Response {
 fn found(url: &str) -> Response {
     let url: String = utf8_percent_encode(url, NOT_IN_URLS).collect();
     let mut res = empty(StatusCode::FOUND);
-    res.headers_mut()
-        .insert(LOCATION, header::value(url.as_bytes()));
+    res.put_header("location", url.into_bytes());
     res
 }

@@ -1,8 +1,9 @@
 //! Making responses, and what a handler may return.
 
+use std::borrow::Cow;
 use std::io::Write;
 
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::{HeaderMap, StatusCode};
 
 use crate::{Body, Error, Response, Result, header};
 
@@ -80,11 +81,13 @@ impl<B: Into<Body>> IntoResponse for http::Response<B> {
 
 /// A 200 of a type that needs no checking or copying.
 pub(crate) fn typed(content_type: &'static str, body: Body) -> Response {
-    Response::new(
-        StatusCode::OK,
-        Some(HeaderValue::from_static(content_type)),
-        body,
-    )
+    ok(Cow::Borrowed(content_type.as_bytes()), body)
+}
+
+fn ok(content_type: Cow<'static, [u8]>, body: Body) -> Response {
+    let mut res = Response::new(StatusCode::OK, body);
+    res.put_header("content-type", content_type);
+    res
 }
 
 /// A 200 of `text/plain; charset=utf-8`.
@@ -124,11 +127,7 @@ pub fn json(body: impl Into<Body>) -> Response {
 /// let res = content_type("text/csv", "id,name\n1,Ada\n");
 /// ```
 pub fn content_type(content_type: impl AsRef<[u8]>, body: impl Into<Body>) -> Response {
-    Response::new(
-        StatusCode::OK,
-        Some(header::value(content_type.as_ref())),
-        body.into(),
-    )
+    ok(header::cleaned(content_type.as_ref()).into(), body.into())
 }
 
 /// A status with no headers and no body.
@@ -138,7 +137,7 @@ pub fn content_type(content_type: impl AsRef<[u8]>, body: impl Into<Body>) -> Re
 /// let res = empty(StatusCode::NO_CONTENT);
 /// ```
 pub fn empty(status: StatusCode) -> Response {
-    Response::new(status, None, Body::empty())
+    Response::new(status, Body::empty())
 }
 
 /// The general form. A body with no `Content-Type` is sent as `application/octet-stream`.
@@ -150,7 +149,7 @@ pub fn empty(status: StatusCode) -> Response {
 /// let res = response(StatusCode::SERVICE_UNAVAILABLE, headers, "Back soon");
 /// ```
 pub fn response(status: StatusCode, headers: HeaderMap, body: impl Into<Body>) -> Response {
-    Response::new(status, None, body.into()).with_headers(headers)
+    Response::new(status, body.into()).with_headers(headers)
 }
 
 /// A 200 whose body `produce` writes while it is sent.

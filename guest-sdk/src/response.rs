@@ -1,12 +1,11 @@
 //! A response, and the ways to change one.
 
 use std::borrow::Cow;
-use std::cell::OnceCell;
 use std::fmt;
 
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderName, StatusCode};
 
+use crate::headers::Headers;
 use crate::variables::Variables;
 use crate::{Body, Error, Result, VariableError, header, text};
 
@@ -32,9 +31,7 @@ pub struct Response(Box<Inner>);
 // Boxed, because a response is moved through every layer of middleware.
 struct Inner {
     status: StatusCode,
-    /// The only header until `headers` is built, which most responses never need.
-    content_type: Option<HeaderValue>,
-    headers: OnceCell<HeaderMap>,
+    headers: Headers,
     body: Body,
     variables: Variables,
     /// A mistake made while building, reported when the response is returned. This keeps the
@@ -43,15 +40,24 @@ struct Inner {
 }
 
 impl Response {
-    pub(crate) fn new(status: StatusCode, content_type: Option<HeaderValue>, body: Body) -> Self {
+    pub(crate) fn new(status: StatusCode, body: Body) -> Self {
         Self(Box::new(Inner {
             status,
-            content_type,
-            headers: OnceCell::new(),
+            headers: Headers::default(),
             body,
             variables: Variables::default(),
             failure: None,
         }))
+    }
+
+    /// Sets one of the SDK's own headers, named in lowercase, to a value known to be clean.
+    pub(crate) fn put_header(&mut self, name: &'static str, value: impl Into<Cow<'static, [u8]>>) {
+        self.0.headers.put(name, Some(value.into()));
+    }
+
+    /// The headers, without building a map of them.
+    pub(crate) fn raw_headers(&self) -> &Headers {
+        &self.0.headers
     }
 
     pub(crate) fn failed(error: Error) -> Self {
@@ -92,27 +98,17 @@ impl Response {
 
     /// All headers.
     pub fn headers(&self) -> &HeaderMap {
-        self.0.headers.get_or_init(|| {
-            let mut headers = HeaderMap::new();
-            if let Some(content_type) = &self.0.content_type {
-                headers.insert(CONTENT_TYPE, content_type.clone());
-            }
-            headers
-        })
+        self.0.headers.map(HeaderMap::new)
     }
 
     /// All headers, to change.
     pub fn headers_mut(&mut self) -> &mut HeaderMap {
-        self.headers();
-        self.0
-            .headers
-            .get_mut()
-            .expect("`headers` has built the map")
+        self.0.headers.map_mut(HeaderMap::new)
     }
 
     /// Replaces all headers, `Content-Type` too.
     pub fn with_headers(mut self, headers: HeaderMap) -> Self {
-        self.0.headers = OnceCell::from(headers);
+        self.0.headers = headers.into();
         self
     }
 
@@ -123,8 +119,7 @@ impl Response {
     #[track_caller]
     pub fn set_header(&mut self, name: impl AsRef<str>, value: impl AsRef<[u8]>) {
         if let Some(name) = self.header_name(name.as_ref()) {
-            self.headers_mut()
-                .insert(name, header::value(value.as_ref()));
+            self.headers_mut().insert(name, header::value(value.as_ref()));
         }
     }
 
@@ -141,8 +136,7 @@ impl Response {
     #[track_caller]
     pub fn append_header(&mut self, name: impl AsRef<str>, value: impl AsRef<[u8]>) {
         if let Some(name) = self.header_name(name.as_ref()) {
-            self.headers_mut()
-                .append(name, header::value(value.as_ref()));
+            self.headers_mut().append(name, header::value(value.as_ref()));
         }
     }
 
@@ -206,9 +200,7 @@ impl Response {
     }
 
     fn replace_body(&mut self, body: Body) -> Body {
-        if let Some(headers) = self.0.headers.get_mut() {
-            headers.remove(CONTENT_LENGTH);
-        }
+        self.0.headers.put("content-length", None);
         std::mem::replace(&mut self.0.body, body)
     }
 
@@ -269,49 +261,24 @@ impl Response {
         self
     }
 
-    /// Whether HTTP lets this status have a body.
-    pub(crate) fn may_have_body(&self) -> bool {
-        !matches!(self.0.status.as_u16(), ..200 | 204 | 304)
-    }
-
     /// Makes the response what the client will see.
     pub(crate) fn finish(&mut self, is_head: bool) {
         let length = self.0.body.length();
-        if length == Some(0) {
-            // An answer to HEAD keeps the length that its handler gave. Any other has length 0.
-            if !is_head && self.may_have_body() {
-                self.take_body();
-            }
-            return;
+        let is_bodiless = matches!(self.0.status.as_u16(), ..200 | 204 | 304);
+        if length != Some(0) && !is_bodiless && !self.0.headers.has("content-type") {
+            self.put_header("content-type", crate::mime::UNKNOWN.as_bytes());
         }
-        if !self.may_have_body() {
+        if is_head || is_bodiless {
+            // Here a length that the handler gave describes a body that is not sent, and stays.
             self.0.body = Body::empty();
-            return;
-        }
-        let unknown = || HeaderValue::from_static(crate::mime::UNKNOWN);
-        match self.0.headers.get_mut() {
-            Some(headers) if headers.contains_key(CONTENT_TYPE) => {}
-            Some(headers) => drop(headers.insert(CONTENT_TYPE, unknown())),
-            None => drop(self.0.content_type.get_or_insert_with(unknown)),
-        }
-        if is_head {
-            self.0.body = Body::empty();
-            if let Some(length) = length {
-                self.headers_mut().insert(CONTENT_LENGTH, length.into());
+            if let Some(length @ 1..) = length
+                && !is_bodiless
+            {
+                self.put_header("content-length", length.to_string().into_bytes());
             }
-        }
-    }
-
-    /// Visits the headers without building a map of them.
-    pub(crate) fn each_header(&self, mut visit: impl FnMut(&str, &HeaderValue)) {
-        match (self.0.headers.get(), &self.0.content_type) {
-            (Some(headers), _) => {
-                headers
-                    .iter()
-                    .for_each(|(name, value)| visit(name.as_str(), value));
-            }
-            (None, Some(content_type)) => visit("content-type", content_type),
-            (None, None) => {}
+        } else if length.is_some() {
+            // The true one is written with the body.
+            self.0.headers.put("content-length", None);
         }
     }
 }

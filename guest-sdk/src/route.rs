@@ -50,12 +50,7 @@ impl Methods {
 impl Route {
     #[track_caller]
     fn new(pattern: Pattern, kind: Kind) -> Self {
-        Self {
-            pattern,
-            location: Location::caller(),
-            layers: Vec::new(),
-            kind,
-        }
+        Self { pattern, location: Location::caller(), layers: Vec::new(), kind }
     }
 
     #[inline]
@@ -173,11 +168,7 @@ pub fn methods<R: IntoResponse>(
     handler: impl Fn(Request) -> R + 'static,
 ) -> Route {
     let pattern = pattern.into();
-    Route::endpoint(
-        Methods::Listed(methods.into_iter().collect()),
-        pattern,
-        handler,
-    )
+    Route::endpoint(Methods::Listed(methods.into_iter().collect()), pattern, handler)
 }
 
 /// A route for every method.

@@ -99,11 +99,7 @@ impl<'app, 'path> Trail<'app, 'path> {
         for (name, raw) in self.captures {
             params.push((name.into_owned(), percent_decode(raw).into_owned()));
         }
-        Resolved {
-            target,
-            layers: self.layers,
-            params,
-        }
+        Resolved { target, layers: self.layers, params }
     }
 }
 
@@ -208,12 +204,7 @@ impl<'app, 'path> Miss<'app, 'path> {
             }
         }
         for &list in &trail.layers {
-            if !self
-                .refusing
-                .layers
-                .iter()
-                .any(|&known| std::ptr::eq(known, list))
-            {
+            if !self.refusing.layers.iter().any(|&known| std::ptr::eq(known, list)) {
                 self.refusing.layers.push(list);
             }
         }

@@ -39,11 +39,7 @@ impl fmt::Display for VariableError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::NotSet { name } => write!(f, "variable `{name}` is not set"),
-            Self::WrongType {
-                name,
-                expected,
-                found,
-            } => {
+            Self::WrongType { name, expected, found } => {
                 write!(f, "variable `{name}` has type `{found}`, not `{expected}`")
             }
         }
@@ -66,11 +62,7 @@ const CHECKED: &str = "`find` has checked the type";
 
 impl Variables {
     pub(crate) fn set<T: 'static>(&mut self, name: Cow<'static, str>, value: T) {
-        self.insert(Variable {
-            name,
-            type_name: type_name::<T>(),
-            value: Box::new(value),
-        });
+        self.insert(Variable { name, type_name: type_name::<T>(), value: Box::new(value) });
     }
 
     fn insert(&mut self, variable: Variable) {
@@ -81,10 +73,7 @@ impl Variables {
     }
 
     pub(crate) fn get<T: 'static>(&self, name: &str) -> Result<&T, VariableError> {
-        Ok(self.0[self.find::<T>(name)?]
-            .value
-            .downcast_ref()
-            .expect(CHECKED))
+        Ok(self.0[self.find::<T>(name)?].value.downcast_ref().expect(CHECKED))
     }
 
     pub(crate) fn take<T: 'static>(&mut self, name: &str) -> Result<T, VariableError> {
@@ -100,9 +89,7 @@ impl Variables {
                 expected: type_name::<T>(),
                 found: self.0[index].type_name,
             }),
-            None => Err(VariableError::NotSet {
-                name: name.to_owned(),
-            }),
+            None => Err(VariableError::NotSet { name: name.to_owned() }),
         }
     }
 }

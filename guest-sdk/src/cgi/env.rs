@@ -68,8 +68,7 @@ impl Env {
     }
 
     fn header_variables(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.entries()
-            .filter_map(|entry| entry.strip_prefix("HTTP_")?.split_once('='))
+        self.entries().filter_map(|entry| entry.strip_prefix("HTTP_")?.split_once('='))
     }
 
     /// The two headers that a host may pass only without `HTTP_`. WAGI is the reverse: its

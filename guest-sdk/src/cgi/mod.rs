@@ -15,7 +15,7 @@ pub(crate) fn request() -> Result<Request> {
         "" => 0,
         digits => digits
             .parse()
-            .map_err(|_| Error::unlocated(["CONTENT_LENGTH is not a number: ", digits].concat()))?,
+            .map_err(|_| Error::unlocated(format!("CONTENT_LENGTH is not a number: {digits}")))?,
     };
     Request::from_env(env, Body::sized(sys::stdin(), length))
 }

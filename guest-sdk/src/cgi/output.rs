@@ -7,11 +7,8 @@ use crate::{Error, Response, Result};
 /// Writes are gathered up to this size. Beyond it, copying costs more than a second write.
 const GATHER: usize = 16 * 1024;
 
-pub(super) fn write(mut res: Response, out: &mut dyn Write) -> Result<()> {
-    let mut out = Gathering {
-        buffer: head(&res),
-        out,
-    };
+pub(super) fn write(mut res: Response, out: &mut impl Write) -> Result<()> {
+    let mut out = Gathering { buffer: head(&res), out };
     res.take_body().write_to(&mut out)?;
     out.flush().map_err(Error::unlocated)
 }
@@ -20,43 +17,37 @@ fn head(res: &Response) -> Vec<u8> {
     let length = res.body().length().filter(|&length| length > 0);
     let small_body = length.filter(|&length| length < GATHER as u64).unwrap_or(0);
     let mut head = Vec::with_capacity(192 + small_body as usize);
-    let mut line = |parts: &[&[u8]]| {
-        parts.iter().for_each(|part| head.extend_from_slice(part));
-        head.push(b'\n');
-    };
+    let mut digits = itoa::Buffer::new();
 
-    let status = res.status();
-    let reason = status.canonical_reason().unwrap_or("Unknown");
-    line(&[
-        b"status: ",
-        status.as_str().as_bytes(),
-        b" ",
-        reason.as_bytes(),
-    ]);
-    res.each_header(|name, value| {
+    let code = digits.format(u64::from(res.status().as_u16()));
+    let reason = res.status().canonical_reason().unwrap_or("Unknown");
+    push_line(&mut head, &[b"status: ", code.as_bytes(), b" ", reason.as_bytes()]);
+    res.raw_headers().each(&mut |name, value| {
         // Neither may contradict what is written here.
         if name != "status" && (name != "content-length" || length.is_none()) {
-            line(&[name.as_bytes(), b": ", value.as_bytes()]);
+            push_line(&mut head, &[name.as_bytes(), b": ", value]);
         }
     });
     if let Some(length) = length {
-        line(&[
-            b"content-length: ",
-            itoa::Buffer::new().format(length).as_bytes(),
-        ]);
+        push_line(&mut head, &[b"content-length: ", digits.format(length).as_bytes()]);
     }
-    line(&[]);
+    head.push(b'\n');
     head
+}
+
+fn push_line(head: &mut Vec<u8>, parts: &[&[u8]]) {
+    parts.iter().for_each(|part| head.extend_from_slice(part));
+    head.push(b'\n');
 }
 
 /// A `BufWriter` that starts out holding the head and grows only as needed, so that a short
 /// response is one write and touches little memory. Dropped, it sends nothing.
-struct Gathering<'a> {
+struct Gathering<'a, W> {
     buffer: Vec<u8>,
-    out: &'a mut dyn Write,
+    out: &'a mut W,
 }
 
-impl Gathering<'_> {
+impl<W: Write> Gathering<'_, W> {
     fn drain(&mut self) -> io::Result<()> {
         self.out.write_all(&self.buffer)?;
         self.buffer.clear();
@@ -64,7 +55,7 @@ impl Gathering<'_> {
     }
 }
 
-impl Write for Gathering<'_> {
+impl<W: Write> Write for Gathering<'_, W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.buffer.len() + bytes.len() > GATHER {
             self.drain()?;
@@ -120,10 +111,7 @@ mod tests {
         let body = "x".repeat(100_000);
         assert_eq!(
             writes(content_type("a/b", &body)),
-            [
-                "status: 200 OK\ncontent-type: a/b\ncontent-length: 100000\n\n",
-                &body
-            ]
+            ["status: 200 OK\ncontent-type: a/b\ncontent-length: 100000\n\n", &body]
         );
     }
 
@@ -132,10 +120,7 @@ mod tests {
         let res = empty(StatusCode::from_u16(299).unwrap())
             .with_appended_header("Set-Cookie", "a=1")
             .with_appended_header("Set-Cookie", "b=2");
-        assert_eq!(
-            writes(res),
-            ["status: 299 Unknown\nset-cookie: a=1\nset-cookie: b=2\n\n"]
-        );
+        assert_eq!(writes(res), ["status: 299 Unknown\nset-cookie: a=1\nset-cookie: b=2\n\n"]);
     }
 
     #[test]
@@ -157,10 +142,7 @@ mod tests {
             out.flush()?;
             Ok(out.write_all(b"3")?)
         });
-        assert_eq!(
-            writes(res),
-            ["status: 200 OK\ncontent-type: a/b\n\n12", "3"]
-        );
+        assert_eq!(writes(res), ["status: 200 OK\ncontent-type: a/b\n\n12", "3"]);
     }
 
     #[test]

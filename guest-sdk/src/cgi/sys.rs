@@ -32,11 +32,7 @@ mod target {
     }
 
     fn check(errno: i32) -> io::Result<()> {
-        if errno == 0 {
-            Ok(())
-        } else {
-            Err(io::Error::from_raw_os_error(errno))
-        }
+        if errno == 0 { Ok(()) } else { Err(io::Error::from_raw_os_error(errno)) }
     }
 
     pub(crate) fn environment() -> Result<Env> {

@@ -47,17 +47,11 @@ pub(super) fn whole<'pattern, 'path>(
         Some(_) => pattern.split_at(pattern.len() - 1),
         None => (pattern, ""),
     };
-    let mut rest = pattern
-        .strip_suffix(r"\/")
-        .or_else(|| pattern.strip_suffix('/'))
-        .unwrap_or(pattern);
+    let mut rest =
+        pattern.strip_suffix(r"\/").or_else(|| pattern.strip_suffix('/')).unwrap_or(pattern);
 
     let mut prefix = literal_prefix(rest);
-    let mut source = String::from(if rest.starts_with('/') {
-        "(?:"
-    } else {
-        "/?(?:"
-    });
+    let mut source = String::from(if rest.starts_with('/') { "(?:" } else { "/?(?:" });
     let mut depth = 0_usize;
     while !rest.is_empty() {
         if rest.starts_with('<') {
@@ -140,12 +134,7 @@ fn push_param<'a>(source: &mut String, param: &Param<'a>) -> Result<&'a str, Pro
         Takes::Rest => (".*", param.after),
         Takes::Regex => {
             let (regex, after) = split_group(param.after)?;
-            (
-                regex,
-                after
-                    .strip_prefix('>')
-                    .ok_or("`<name(regex)` needs a closing `>`")?,
-            )
+            (regex, after.strip_prefix('>').ok_or("`<name(regex)` needs a closing `>`")?)
         }
     };
     let number = source.len();
@@ -167,11 +156,7 @@ fn push_literal<'a>(source: &mut String, pattern: &'a str) -> &'a str {
         }
         _ => {
             // As in `take_literal`, a parameter after the end of the path may match nothing.
-            source.push_str(if pattern.starts_with("/<") {
-                "(?:/|$)"
-            } else {
-                "/"
-            });
+            source.push_str(if pattern.starts_with("/<") { "(?:/|$)" } else { "/" });
             return &pattern[1..];
         }
     };

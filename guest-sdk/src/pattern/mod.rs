@@ -68,28 +68,19 @@ enum Syntax {
 /// # Ok::<(), Error>(())
 /// ```
 pub fn regex(pattern: impl Into<Cow<'static, str>>) -> Pattern {
-    Pattern {
-        text: pattern.into(),
-        syntax: Syntax::Regex(expression::whole),
-    }
+    Pattern { text: pattern.into(), syntax: Syntax::Regex(expression::whole) }
 }
 
 impl From<&'static str> for Pattern {
     #[inline(always)]
     fn from(text: &'static str) -> Self {
-        Self {
-            syntax: Self::plain(text),
-            text: Cow::Borrowed(text),
-        }
+        Self { syntax: Self::plain(text), text: Cow::Borrowed(text) }
     }
 }
 
 impl From<String> for Pattern {
     fn from(text: String) -> Self {
-        Self {
-            syntax: Self::plain(&text),
-            text: Cow::Owned(text),
-        }
+        Self { syntax: Self::plain(&text), text: Cow::Owned(text) }
     }
 }
 
@@ -207,11 +198,7 @@ impl PatternError {
         location: &'static Location<'static>,
         problem: Problem,
     ) -> Self {
-        Self {
-            pattern: pattern.text.clone(),
-            location,
-            problem,
-        }
+        Self { pattern: pattern.text.clone(), location, problem }
     }
 
     /// The pattern as it was written.
@@ -227,11 +214,7 @@ impl PatternError {
 
 impl fmt::Display for PatternError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{}: bad pattern `{}`: {}",
-            self.location, self.pattern, self.problem
-        )
+        write!(f, "{}: bad pattern `{}`: {}", self.location, self.pattern, self.problem)
     }
 }
 

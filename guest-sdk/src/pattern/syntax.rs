@@ -110,8 +110,5 @@ pub(super) fn take_literal<'pattern, 'path>(
             }
         }
     }
-    Some((
-        pattern.get(pattern.len() - wanted.len()..)?,
-        path.get(path.len() - given.len()..)?,
-    ))
+    Some((pattern.get(pattern.len() - wanted.len()..)?, path.get(path.len() - given.len()..)?))
 }

@@ -9,6 +9,7 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::{Inner, Request, rooted};
 use crate::cgi::Env;
+use crate::headers::Headers;
 use crate::variables::Variables;
 use crate::{Body, Error, Result, header};
 
@@ -99,7 +100,7 @@ impl Request {
                  so run it under a host such as `dayfly`",
             )),
             name => Method::from_bytes(name.as_bytes())
-                .map_err(|_| Error::unlocated(["REQUEST_METHOD is not a method: ", name].concat())),
+                .map_err(|_| Error::unlocated(format!("REQUEST_METHOD is not a method: {name}"))),
         }?;
         Ok(Self::assemble(method, env, body))
     }
@@ -108,7 +109,7 @@ impl Request {
     pub(crate) fn copy_head(&self) -> Self {
         let mut copy = Self::assemble(self.0.method.clone(), self.0.env.clone(), Body::empty());
         copy.0.raw_path.clone_from(&self.0.raw_path);
-        copy.0.headers = self.0.headers.clone();
+        copy.0.headers = self.0.headers.copy_built();
         copy
     }
 
@@ -119,7 +120,7 @@ impl Request {
             env,
             path: OnceCell::new(),
             query: OnceCell::new(),
-            headers: OnceCell::new(),
+            headers: Headers::default(),
             unread: Cell::new(body),
             read: OnceCell::new(),
             params: Vec::new(),
@@ -161,12 +162,9 @@ impl<B: Into<Body>> From<http::Request<B>> for Request {
         let (mut parts, body) = req.into_parts();
         let mut env = url_variables(&parts.uri.to_string());
         env.set("SERVER_PROTOCOL", &format!("{:?}", parts.version));
-        parts
-            .headers
-            .entry(HOST)
-            .or_insert_with(|| header::value(env.get("HTTP_HOST").as_bytes()));
+        parts.headers.entry(HOST).or_insert_with(|| header::value(env.get("HTTP_HOST").as_bytes()));
         let mut req = Self::assemble(parts.method, env, body.into());
-        req.0.headers = OnceCell::from(parts.headers);
+        req.0.headers = parts.headers.into();
         req
     }
 }

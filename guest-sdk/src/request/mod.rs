@@ -11,6 +11,7 @@ use http::header::CONTENT_LENGTH;
 use http::{HeaderMap, Method, StatusCode};
 
 use crate::cgi::Env;
+use crate::headers::Headers;
 use crate::variables::Variables;
 use crate::{
     Body, BodyReader, Error, Fields, Result, VariableError, header, percent_decode, url_decode,
@@ -41,7 +42,7 @@ struct Inner {
     path: OnceCell<String>,
     query: OnceCell<Fields>,
     /// Once built, this is the truth. Until then `env` is.
-    headers: OnceCell<HeaderMap>,
+    headers: Headers,
     unread: Cell<Body>,
     /// The body once it is read, or why it could not be.
     read: OnceCell<Result<Vec<u8>, String>>,
@@ -62,9 +63,7 @@ impl Request {
 
     /// The decoded path below the [mount point](Self::mount_point). It starts with a slash.
     pub fn path(&self) -> &str {
-        self.0
-            .path
-            .get_or_init(|| percent_decode(&self.0.raw_path).into_owned())
+        self.0.path.get_or_init(|| percent_decode(&self.0.raw_path).into_owned())
     }
 
     /// The path below the mount point as it was sent, which is what routes match.
@@ -155,7 +154,7 @@ impl Request {
     }
 
     fn find_header(&self, name: &str) -> Option<&str> {
-        match self.0.headers.get() {
+        match self.0.headers.built() {
             Some(headers) => header::first(headers, name),
             None => self.0.env.header(name),
         }
@@ -163,16 +162,12 @@ impl Request {
 
     /// All headers, with lowercase, hyphenated names.
     pub fn headers(&self) -> &HeaderMap {
-        self.0.headers.get_or_init(|| self.0.env.headers())
+        self.0.headers.map(|| self.0.env.headers())
     }
 
     /// All headers, to change.
     pub fn headers_mut(&mut self) -> &mut HeaderMap {
-        self.headers();
-        self.0
-            .headers
-            .get_mut()
-            .expect("`headers` has built the map")
+        self.0.headers.map_mut(|| self.0.env.headers())
     }
 
     /// Sets a header, replacing what the client sent. Control characters become spaces.
@@ -183,10 +178,7 @@ impl Request {
     #[track_caller]
     pub fn set_header(&mut self, name: impl AsRef<str>, value: impl AsRef<[u8]>) {
         match header::name(&name.as_ref().replace('_', "-")) {
-            Ok(name) => drop(
-                self.headers_mut()
-                    .insert(name, header::value(value.as_ref())),
-            ),
+            Ok(name) => drop(self.headers_mut().insert(name, header::value(value.as_ref()))),
             Err(problem) => panic!("{problem}"),
         }
     }
@@ -234,10 +226,7 @@ impl Request {
     /// A 400 if it is not UTF-8, and a 500 if it cannot be read whole.
     pub fn text(&self) -> Result<&str> {
         str::from_utf8(self.try_body()?).map_err(|error| {
-            Error::new(
-                StatusCode::BAD_REQUEST,
-                format!("The request body is not UTF-8: {error}"),
-            )
+            Error::new(StatusCode::BAD_REQUEST, format!("The request body is not UTF-8: {error}"))
         })
     }
 

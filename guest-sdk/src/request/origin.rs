@@ -80,16 +80,10 @@ impl Request {
     /// `Host` comes first, because WAGI's `SERVER_PORT` is wrong when `Host` has no port, and its
     /// `SERVER_NAME` is wrong for IPv6.
     fn authority(&self) -> (&str, u16) {
-        let (host, port) = self
-            .header("host")
-            .and_then(split_authority)
-            .unwrap_or_else(|| {
-                let name = Some(self.0.env.get("SERVER_NAME")).filter(|name| is_host(name));
-                (
-                    name.unwrap_or("localhost"),
-                    self.0.env.get("SERVER_PORT").parse().ok(),
-                )
-            });
+        let (host, port) = self.header("host").and_then(split_authority).unwrap_or_else(|| {
+            let name = Some(self.0.env.get("SERVER_NAME")).filter(|name| is_host(name));
+            (name.unwrap_or("localhost"), self.0.env.get("SERVER_PORT").parse().ok())
+        });
         (host, port.unwrap_or_else(|| self.default_port()))
     }
 }
@@ -107,14 +101,9 @@ fn split_authority(authority: &str) -> Option<(&str, Option<u16>)> {
 fn is_host(host: &str) -> bool {
     let only = |text: &str, others: &[u8]| {
         !text.is_empty()
-            && text
-                .bytes()
-                .all(|byte| byte.is_ascii_alphanumeric() || others.contains(&byte))
+            && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || others.contains(&byte))
     };
-    match host
-        .strip_prefix('[')
-        .and_then(|rest| rest.strip_suffix(']'))
-    {
+    match host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
         Some(address) => only(address, b":."),
         None => only(host, b"-._~"),
     }
