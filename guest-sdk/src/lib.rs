@@ -63,7 +63,7 @@ pub use file::file;
 pub use log::log;
 pub use middleware::{Middleware, Next, middlewares};
 pub use mime::guess_mime_type;
-pub use pattern::{Pattern, PatternError, regex};
+pub use pattern::{IntoPattern, Pattern, PatternError, regex};
 pub use redirect::{redirect_external, redirect_local};
 pub use reply::{IntoResponse, content_type, empty, html, json, response, stream, text};
 pub use request::Request;

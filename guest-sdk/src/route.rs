@@ -9,7 +9,7 @@ use std::panic::Location;
 
 use http::Method;
 
-use crate::{IntoResponse, Middleware, Next, Pattern, Request, Response, Result};
+use crate::{IntoPattern, IntoResponse, Middleware, Next, Pattern, Request, Response, Result};
 
 pub(crate) type Handler = dyn Fn(Request) -> Result<Response>;
 
@@ -109,11 +109,11 @@ macro_rules! method_routes {
         #[inline(always)]
         #[track_caller]
         pub fn $name<R: IntoResponse>(
-            pattern: impl Into<Pattern>,
+            pattern: impl IntoPattern,
             handler: impl Fn(Request) -> R + 'static,
         ) -> Route {
             const METHODS: &[Method] = &[Method::$method];
-            Route::endpoint(Methods::Listed(Cow::Borrowed(METHODS)), pattern.into(), handler)
+            Route::endpoint(Methods::Listed(Cow::Borrowed(METHODS)), pattern.into_pattern(), handler)
         }
     )*};
 }
@@ -148,7 +148,7 @@ method_routes! {
 #[track_caller]
 pub fn route<R: IntoResponse>(
     method: Method,
-    pattern: impl Into<Pattern>,
+    pattern: impl IntoPattern,
     handler: impl Fn(Request) -> R + 'static,
 ) -> Route {
     methods([method], pattern, handler)
@@ -164,10 +164,10 @@ pub fn route<R: IntoResponse>(
 #[track_caller]
 pub fn methods<R: IntoResponse>(
     methods: impl IntoIterator<Item = Method>,
-    pattern: impl Into<Pattern>,
+    pattern: impl IntoPattern,
     handler: impl Fn(Request) -> R + 'static,
 ) -> Route {
-    let pattern = pattern.into();
+    let pattern = pattern.into_pattern();
     Route::endpoint(Methods::Listed(methods.into_iter().collect()), pattern, handler)
 }
 
@@ -180,10 +180,10 @@ pub fn methods<R: IntoResponse>(
 #[inline(always)]
 #[track_caller]
 pub fn all<R: IntoResponse>(
-    pattern: impl Into<Pattern>,
+    pattern: impl IntoPattern,
     handler: impl Fn(Request) -> R + 'static,
 ) -> Route {
-    Route::endpoint(Methods::All, pattern.into(), handler)
+    Route::endpoint(Methods::All, pattern.into_pattern(), handler)
 }
 
 /// Routes below a common prefix, which ends at a segment: `/api` takes `/api/x`, not `/apix`.
@@ -202,6 +202,6 @@ pub fn all<R: IntoResponse>(
 /// ```
 #[inline(always)]
 #[track_caller]
-pub fn scope(pattern: impl Into<Pattern>, routes: impl IntoIterator<Item = Route>) -> Route {
-    Route::new(pattern.into(), Kind::Scope(routes.into_iter().collect()))
+pub fn scope(pattern: impl IntoPattern, routes: impl IntoIterator<Item = Route>) -> Route {
+    Route::new(pattern.into_pattern(), Kind::Scope(routes.into_iter().collect()))
 }

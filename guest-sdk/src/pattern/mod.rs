@@ -23,7 +23,7 @@ pub(crate) enum Extent {
     Prefix,
 }
 
-/// The paths that a route answers. A `&'static str` or a `String` converts into one.
+/// The paths that a route answers, usually given as a string; see [`IntoPattern`].
 ///
 /// | Pattern | Matches |
 /// |---|---|
@@ -71,17 +71,38 @@ pub fn regex(pattern: impl Into<Cow<'static, str>>) -> Pattern {
     Pattern { text: pattern.into(), syntax: Syntax::Regex(expression::whole) }
 }
 
-impl From<&'static str> for Pattern {
+/// What a route takes as its pattern: a `&'static str`, a `String` or a [`Pattern`].
+// Not `Into<Pattern>`: its blanket impl is not inlined at `opt-level = "z"`, which would link the
+// regex engine into just the builds that care most about size.
+pub trait IntoPattern: sealed::Sealed {
+    /// Makes the pattern, without parsing it.
+    fn into_pattern(self) -> Pattern;
+}
+
+impl IntoPattern for &'static str {
     #[inline(always)]
-    fn from(text: &'static str) -> Self {
-        Self { syntax: Self::plain(text), text: Cow::Borrowed(text) }
+    fn into_pattern(self) -> Pattern {
+        Pattern { syntax: Pattern::plain(self), text: Cow::Borrowed(self) }
     }
 }
 
-impl From<String> for Pattern {
-    fn from(text: String) -> Self {
-        Self { syntax: Self::plain(&text), text: Cow::Owned(text) }
+impl IntoPattern for String {
+    fn into_pattern(self) -> Pattern {
+        Pattern { syntax: Pattern::plain(&self), text: Cow::Owned(self) }
     }
+}
+
+impl IntoPattern for Pattern {
+    fn into_pattern(self) -> Pattern {
+        self
+    }
+}
+
+mod sealed {
+    pub trait Sealed {}
+    impl Sealed for &'static str {}
+    impl Sealed for String {}
+    impl Sealed for super::Pattern {}
 }
 
 impl Pattern {

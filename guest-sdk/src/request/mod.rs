@@ -214,7 +214,7 @@ impl Request {
     fn read_body(&self) -> Result<&[u8], &str> {
         let read = self.0.read.get_or_init(|| {
             let bytes = self.0.unread.take().into_bytes();
-            bytes.map_err(|error| format!("cannot read the request body: {}", error.details()))
+            bytes.map_err(|error| format!("cannot read the request body ({})", error.details()))
         });
         read.as_deref().map_err(String::as_str)
     }

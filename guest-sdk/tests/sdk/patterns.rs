@@ -1,12 +1,12 @@
 //! What each kind of pattern matches, and how bad ones are reported.
 
-use dayfly_sdk::Pattern;
 use dayfly_sdk::prelude::*;
+use dayfly_sdk::{IntoPattern, Pattern};
 
 use crate::{NOT_FOUND, answer, says};
 
 /// The parameters `a` and `b` that a pattern takes from a path, or `None` if it does not match.
-pub fn take(pattern: impl Into<Pattern>, path: &str) -> Option<String> {
+pub fn take(pattern: impl IntoPattern, path: &str) -> Option<String> {
     let app = App::new([get(pattern, |req| {
         ["a", "b"].iter().filter_map(|name| req.try_param(name)).collect::<Vec<_>>().join(",")
     })]);
@@ -18,12 +18,12 @@ pub fn take(pattern: impl Into<Pattern>, path: &str) -> Option<String> {
 }
 
 #[track_caller]
-fn takes(pattern: impl Into<Pattern>, path: &str, params: &str) {
+fn takes(pattern: impl IntoPattern, path: &str, params: &str) {
     assert_eq!(take(pattern, path).as_deref(), Some(params));
 }
 
 #[track_caller]
-fn misses(pattern: impl Into<Pattern>, path: &str) {
+fn misses(pattern: impl IntoPattern, path: &str) {
     assert_eq!(take(pattern, path), None);
 }
 
@@ -147,16 +147,16 @@ fn patterns_can_be_made_at_run_time() {
 #[test]
 fn each_bad_pattern_is_explained() {
     let cases: [(Pattern, &str); _] = [
-        ("/<a".into(), "no closing `>`"),
-        ("/<>".into(), "needs a name"),
-        ("/<user-id>".into(), "letters, digits and `_`"),
-        ("/a<a>b".into(), "only `/` can follow"),
-        ("/<a..>/b".into(), "nothing can follow"),
-        ("/<a(x>".into(), "no closing `)`"),
-        ("/<a(x)".into(), "needs a closing `>`"),
-        ("/<a(x)>/<b".into(), "no closing `>`"),
-        ("/<a(x{2,1})>".into(), "repetition"),
-        ("/<a((?!x).*)>".into(), "look-around is not supported"),
+        ("/<a".into_pattern(), "no closing `>`"),
+        ("/<>".into_pattern(), "needs a name"),
+        ("/<user-id>".into_pattern(), "letters, digits and `_`"),
+        ("/a<a>b".into_pattern(), "only `/` can follow"),
+        ("/<a..>/b".into_pattern(), "nothing can follow"),
+        ("/<a(x>".into_pattern(), "no closing `)`"),
+        ("/<a(x)".into_pattern(), "needs a closing `>`"),
+        ("/<a(x)>/<b".into_pattern(), "no closing `>`"),
+        ("/<a(x{2,1})>".into_pattern(), "repetition"),
+        ("/<a((?!x).*)>".into_pattern(), "look-around is not supported"),
         (regex("/(?<=x)y"), "look-around is not supported"),
         (regex(r"/(x)\1"), "backreferences are not supported"),
         (regex("/x)|(y"), "no opening `(`"),
