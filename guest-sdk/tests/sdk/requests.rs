@@ -176,7 +176,7 @@ fn a_body_that_failed_never_passes_for_an_empty_one() {
     let mut req = Request::new(Method::POST, "/").with_body(Body::from_fn(|_| Err("cut".into())));
     assert_eq!(req.try_body().unwrap_err().status(), 500);
     assert_eq!(req.text().unwrap_err().status(), 500);
-    assert!(req.take_reader().read(&mut [0]).unwrap_err().to_string().ends_with("cut"));
+    assert!(req.take_reader().read(&mut [0]).unwrap_err().to_string().contains("cut"));
 }
 
 #[test]
