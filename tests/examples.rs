@@ -140,8 +140,20 @@ fn files_come_exact_and_typed() {
 #[test]
 fn what_is_not_a_file_in_the_volume_is_a_404() {
     let host = Host::demo();
-    for name in ["missing.txt", "notes", "dot.png/x", "..%2FCargo.toml", "a%00b"] {
+    for name in ["missing.txt", "notes", "dot.png/x", "../Cargo.toml"] {
         assert_eq!(host.get(&format!("/files/{name}")).status, 404, "{name}");
+    }
+    // The host refuses these before the guest sees them.
+    for name in ["..%2FCargo.toml", "a%00b"] {
+        assert_eq!(host.get(&format!("/files/{name}")).status, 400, "{name}");
+    }
+}
+
+#[test]
+fn every_url_that_the_demo_prints_answers() {
+    let host = Host::demo();
+    for path in xtask::DEMO_PATHS {
+        assert_eq!(host.get(path).status, 200, "{path}");
     }
 }
 

@@ -1,0 +1,135 @@
+//! One `[[module]]` table.
+
+use toml_edit::{Item, Value};
+
+use super::fields::Fields;
+use super::{Limits, Located, value};
+use crate::report::Problem;
+use crate::routes::Pattern;
+
+/// A module's settings as written. No file or variable that they name has been looked at yet.
+#[derive(Clone)]
+pub struct Entry {
+    pub route: Located<Pattern>,
+    pub module: Located<String>,
+    pub entrypoint: Located<String>,
+    pub environment: Vec<Located<Variable>>,
+    pub volumes: Vec<Located<Volume>>,
+    pub pass_authorization: bool,
+    pub limits: Limits,
+}
+
+#[derive(Clone)]
+pub struct Variable {
+    pub name: String,
+    pub value: Setting,
+}
+
+/// A value that is written out, or a secret that is kept elsewhere.
+#[derive(Clone)]
+pub enum Setting {
+    Literal(String),
+    FromEnv(String),
+    FromFile(String),
+}
+
+#[derive(Clone)]
+pub struct Volume {
+    pub guest: String,
+    pub host: String,
+    pub read_only: bool,
+}
+
+impl Entry {
+    /// Reads every key even after a failure, so that all problems are reported together.
+    pub(super) fn read(fields: &mut Fields<'_>, defaults: &Limits) -> Option<Self> {
+        let route = fields.required("route", |item| Pattern::parse(&value::string(item)?));
+        if let Some(route) = &route {
+            fields.subject = format!("route \"{}\"", route.value);
+        }
+        let module = fields.required("module", value::path);
+        let entrypoint = fields.located("entrypoint", value::string);
+        let environment = fields.table("environment", |table| each(table, variable));
+        let volumes = fields.table("volumes", |table| each(table, volume));
+        let pass_authorization = fields.get("pass_authorization", value::flag);
+        let mut limits = defaults.clone();
+        limits.update(fields);
+        // WAGI reserved this key and never read it.
+        fields.ignore("repository");
+
+        let module = module?;
+        Some(Self {
+            route: route?,
+            entrypoint: entrypoint.unwrap_or(Located { value: "_start".into(), line: module.line }),
+            module,
+            environment: environment.unwrap_or_default(),
+            volumes: volumes.unwrap_or_default(),
+            pass_authorization: pass_authorization.unwrap_or(false),
+            limits,
+        })
+    }
+}
+
+/// Reads a table whose keys are the user's own names. `read` gives `Ok(None)` after it has
+/// reported a problem by itself.
+fn each<T>(
+    fields: &mut Fields<'_>,
+    read: impl Fn(&mut Fields<'_>, &str, Located<&Item>) -> Result<Option<T>, Problem>,
+) -> Vec<Located<T>> {
+    let mut found = Vec::new();
+    for (name, item) in fields.entries() {
+        let line = item.line;
+        match read(fields, name, item) {
+            Ok(value) => found.extend(value.map(|value| Located { value, line })),
+            Err(problem) => fields.push(problem.about(name.escape_debug()).at(line)),
+        }
+    }
+    found
+}
+
+fn variable(
+    fields: &mut Fields<'_>,
+    name: &str,
+    item: Located<&Item>,
+) -> Result<Option<Variable>, Problem> {
+    if name.is_empty() || name.contains(['=', '\0']) {
+        return Err(Problem::error("a variable's name cannot be empty, or hold `=` or NUL"));
+    }
+    Ok(setting(fields, name, item)?.map(|value| Variable { name: name.to_owned(), value }))
+}
+
+fn setting(
+    fields: &mut Fields<'_>,
+    name: &str,
+    item: Located<&Item>,
+) -> Result<Option<Setting>, Problem> {
+    let Some(table) = item.value.as_table_like() else {
+        return Ok(Some(Setting::Literal(match item.value.as_value() {
+            Some(Value::Integer(number)) => number.value().to_string(),
+            Some(Value::Boolean(flag)) => flag.value().to_string(),
+            _ => value::string(item.value).map_err(|problem| problem.help("put it in quotes"))?,
+        })));
+    };
+    Ok(fields.within(name, item.with(table), |secret| {
+        if secret.has("from_env") == secret.has("from_file") {
+            secret.push(Problem::error("a secret needs either `from_env` or `from_file`"));
+        }
+        let from_env = secret.get("from_env", value::string).map(Setting::FromEnv);
+        secret.get("from_file", value::path).map(Setting::FromFile).or(from_env)
+    }))
+}
+
+fn volume(
+    fields: &mut Fields<'_>,
+    guest: &str,
+    item: Located<&Item>,
+) -> Result<Option<Volume>, Problem> {
+    let volume = |host, read_only| Volume { guest: guest.to_owned(), host, read_only };
+    let Some(table) = item.value.as_table_like() else {
+        return Ok(Some(volume(value::path(item.value)?, false)));
+    };
+    Ok(fields.within(guest, item.with(table), |table| {
+        let read_only = table.get("read_only", value::flag).unwrap_or(false);
+        Some(volume(table.required("path", value::path)?.value, read_only))
+    }))
+}

@@ -1,0 +1,65 @@
+//! Every limit, with its key and its default. docs/limits.md explains them.
+
+use std::time::Duration;
+
+use bytesize::{ByteSize, GIB, KIB, MIB};
+
+use super::fields::Fields;
+use super::value::{amount, count, duration, size, size_between};
+
+/// Declares a set of limits once: the struct, its defaults, its keys and how they are read.
+macro_rules! limits {
+    ($(#[$doc:meta])* $name:ident { $($key:ident: $type:ty = $default:expr, $parse:expr;)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Debug, PartialEq, Eq)]
+        pub struct $name {
+            $(pub $key: $type,)*
+        }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self { $($key: $default,)* }
+            }
+        }
+
+        impl $name {
+            pub(super) const KEYS: &[&str] = &[$(stringify!($key),)*];
+
+            pub(super) fn update(&mut self, fields: &mut Fields<'_>) {
+                $(fields.update(stringify!($key), &mut self.$key, $parse);)*
+            }
+        }
+    };
+}
+
+limits! {
+    /// The limits of one module: `[defaults]`, overridden by its `[[module]]`.
+    Limits {
+        timeout: Duration = Duration::from_secs(30), duration;
+        max_memory: u64 = 256 * MIB, size;
+        max_body: u64 = 64 * MIB, size;
+        max_concurrency: usize = 256, count;
+        max_queue: usize = 1024, amount;
+        queue_timeout: Duration = Duration::from_secs(3), duration;
+        max_open_files: usize = 128, amount;
+        max_response_headers: usize = 64 << 10, size_between(ByteSize(64), ByteSize(MIB));
+        max_stderr: u64 = 64 * KIB, size;
+    }
+}
+
+limits! {
+    /// The limits of the whole host: `[server]`. They are read once, at start-up.
+    ServerLimits {
+        max_instances: usize = 1024, count;
+        max_connections: usize = 8192, count;
+        max_uploads: u64 = GIB, size;
+        max_request_headers: usize = 64 << 10, size_between(ByteSize(KIB), ByteSize(MIB));
+        max_stack: usize = 1 << 20, size_between(ByteSize(64 * KIB), ByteSize(GIB));
+        max_table_elements: usize = 200_000, count;
+        header_timeout: Duration = Duration::from_secs(10), duration;
+        body_timeout: Duration = Duration::from_secs(20), duration;
+        send_timeout: Duration = Duration::from_secs(30), duration;
+        idle_timeout: Duration = Duration::from_secs(75), duration;
+        drain_timeout: Duration = Duration::from_secs(60), duration;
+    }
+}

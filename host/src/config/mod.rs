@@ -1,0 +1,119 @@
+//! Parses modules.toml, without side effects. The loader resolves what it names.
+
+mod entry;
+mod fields;
+mod limits;
+pub mod text;
+mod value;
+
+use toml_edit::{Document, Item, TableLike, TomlError};
+
+pub use entry::{Entry, Setting};
+use fields::{Fields, Lines};
+pub use limits::{Limits, ServerLimits};
+
+use crate::report::{Problem, Report};
+
+#[derive(Clone, Default)]
+pub struct Config {
+    pub server: ServerLimits,
+    pub entries: Vec<Entry>,
+}
+
+/// A value, and the line of modules.toml that gave it.
+#[derive(Clone, Copy)]
+pub struct Located<T> {
+    pub value: T,
+    pub line: usize,
+}
+
+impl<T> Located<T> {
+    fn with<U>(&self, value: U) -> Located<U> {
+        Located { value, line: self.line }
+    }
+}
+
+impl Config {
+    /// Returns all that could be read; `report` tells whether that is everything.
+    pub fn parse(text: &str, report: &mut Report) -> Self {
+        let document = Document::parse(text).map_err(|error| syntax_error(text, &error));
+        let Some(document) = report.accept(document) else {
+            return Self::default();
+        };
+        let lines = Lines::new(text);
+        let mut root = Fields::root(document.as_table(), &lines, report);
+
+        let (mut server, mut defaults) = (ServerLimits::default(), Limits::default());
+        root.table("server", |table| server.update(table));
+        root.table("defaults", |table| defaults.update(table));
+
+        // An editor that has just truncated the file must not take every route down.
+        if !root.has("module") {
+            root.push(Problem::error("there is no [[module]]").help(
+                "add one with a `route` and a `module`; to serve nothing, write `module = []`",
+            ));
+        }
+        let lines = root.lines();
+        let tables = root.get("module", |item| module_tables(item, lines)).unwrap_or_default();
+        let entries = tables
+            .into_iter()
+            .filter_map(|table| root.within("[[module]]", table, |m| Entry::read(m, &defaults)))
+            .collect();
+
+        // WAGI's own examples have this key, though it never read it.
+        root.ignore("default_host");
+        root.warn_of_unknown_keys();
+        Self { server, entries }
+    }
+}
+
+fn module_tables<'a>(
+    item: &'a Item,
+    lines: &Lines,
+) -> Result<Vec<Located<&'a dyn TableLike>>, Problem> {
+    let located = |value, span| Located { value, line: lines.of(span).unwrap_or(1) };
+    let tables: Option<_> = match item {
+        Item::ArrayOfTables(tables) => Some(
+            tables.iter().map(|table| located(table as &dyn TableLike, table.span())).collect(),
+        ),
+        _ => item.as_array().and_then(|array| {
+            array
+                .iter()
+                .map(|value| Some(located(value.as_inline_table()?, value.span())))
+                .collect()
+        }),
+    };
+    tables.ok_or_else(|| value::expected("a list of tables", item).help(DOUBLE_BRACKETS))
+}
+
+const DOUBLE_BRACKETS: &str = "begin each module with `[[module]]`, in double brackets";
+
+fn syntax_error(text: &str, error: &TomlError) -> Problem {
+    let line = text::line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
+    let source = text.lines().nth(line - 1).unwrap_or_default();
+    let problem = Problem::error(format!("not valid TOML: {}", error.message().trim())).at(line);
+    if source.contains(['“', '”', '‘', '’']) {
+        problem.help("replace the curly quotes with straight ones")
+    } else if source.contains('\u{A0}') {
+        problem.help("replace the no-break spaces with plain ones")
+    } else if source.contains('\\') {
+        problem.help(value::BACKSLASHES)
+    } else if source.contains("[module]") {
+        problem.help(DOUBLE_BRACKETS)
+    } else if text.contains('\r') && !text.contains('\n') {
+        problem.help("the lines end in CR alone; save the file with LF or CRLF")
+    } else {
+        problem
+    }
+}
+
+/// The table in which a misplaced key would be understood.
+fn home_of(key: &str) -> Option<&'static str> {
+    if ServerLimits::KEYS.contains(&key) {
+        Some("[server]")
+    } else if Limits::KEYS.contains(&key) {
+        Some("[defaults] or a [[module]]")
+    } else {
+        None
+    }
+}

@@ -1,0 +1,34 @@
+//! The Dayfly host: serves WebAssembly modules over HTTP, with a fresh instance per request.
+//!
+//! The product is the `dayfly` command; this library only gives its entry point.
+//!
+//! A request moves one way: `server` → `routes` → `cgi` → `sandbox` → `cgi` → `server`. Off that
+//! path, `config` and `loader` build the `table` that it is routed by.
+
+mod cgi;
+mod cli;
+mod config;
+mod digest;
+mod loader;
+mod log;
+mod quota;
+mod report;
+mod routes;
+mod sandbox;
+mod server;
+mod strings;
+mod table;
+
+pub use cli::main;
+
+/// Property tests try the same cases on every run.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(0xDA7F);
+    proptest::test_runner::Config {
+        cases: 1024,
+        rng_seed,
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

@@ -1,0 +1,116 @@
+//! Looks up what one entry names outside modules.toml: its files, folders and secrets.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::PathBuf;
+
+use super::paths::Paths;
+use crate::cgi::OWN_VARIABLES;
+use crate::config::{Entry, Located, Setting, text};
+use crate::report::{Problem, Report, cause};
+use crate::sandbox::Volume;
+
+/// Shorter texts are too common to strike from a log.
+const SHORTEST_SECRET: usize = 4;
+
+/// An entry whose every reference has been followed.
+pub struct Resolved<'a> {
+    pub entry: &'a Entry,
+    pub module: PathBuf,
+    pub environment: BTreeMap<String, String>,
+    pub secrets: Vec<String>,
+    pub volumes: Vec<Volume>,
+}
+
+struct Resolver<'a> {
+    entry: &'a Entry,
+    paths: &'a Paths<'a>,
+    report: &'a mut Report,
+}
+
+pub fn resolve<'a>(entry: &'a Entry, paths: &Paths<'_>, report: &mut Report) -> Resolved<'a> {
+    let mut resolver = Resolver { entry, paths, report };
+    let module = resolver.find(&entry.module.value, entry.module.line);
+    let (environment, secrets) = resolver.environment();
+    Resolved { entry, module, environment, secrets, volumes: resolver.volumes() }
+}
+
+impl Resolver<'_> {
+    fn environment(&mut self) -> (BTreeMap<String, String>, Vec<String>) {
+        let (mut environment, mut secrets) = (BTreeMap::new(), Vec::new());
+        for Located { value: variable, line } in &self.entry.environment {
+            let name = &variable.name;
+            if OWN_VARIABLES.contains(&name.as_str()) {
+                self.push(Problem::warning(format!("{name} is ignored, as CGI sets it")), *line);
+            }
+            match self.value(&variable.value, *line) {
+                Ok(value) => {
+                    if !matches!(variable.value, Setting::Literal(_)) {
+                        // The log is written by the line, so each line is struck by itself.
+                        secrets.extend(value.lines().map(|line| line.trim().to_owned()));
+                    }
+                    environment.insert(name.clone(), value);
+                }
+                Err(problem) => self.push(problem.about(name), *line),
+            }
+        }
+        secrets.retain(|secret| secret.len() >= SHORTEST_SECRET);
+        secrets.sort_by_key(|secret| Reverse(secret.len()));
+        (environment, secrets)
+    }
+
+    fn value(&mut self, setting: &Setting, line: usize) -> Result<String, Problem> {
+        match setting {
+            Setting::Literal(value) => Ok(value.clone()),
+            Setting::FromEnv(name) => std::env::var_os(name)
+                .ok_or_else(|| {
+                    Problem::error(format!("the host's variable {name} is not set"))
+                        .help("export it before starting dayfly")
+                })?
+                .into_string()
+                .map_err(|_| Problem::error(format!("the host's variable {name} is not UTF-8"))),
+            Setting::FromFile(written) => {
+                let bytes = fs::read(self.find(written, line)).map_err(|error| {
+                    Problem::error(format!("cannot read {written}: {}", cause(&error)))
+                        .help(self.paths.advice(written, "the file holds the variable's value"))
+                })?;
+                let text = text::decode(&bytes).ok().filter(|text| !text.contains('\0'));
+                let text = text.ok_or_else(|| {
+                    Problem::error(format!("{written} is not text"))
+                        .help("encode it, say as Base64")
+                })?;
+                // Editors and `echo` end a file with a line break that is no part of the secret.
+                let line = text.strip_suffix("\r\n").or(text.strip_suffix('\n'));
+                Ok(line.unwrap_or(&text).to_owned())
+            }
+        }
+    }
+
+    fn volumes(&mut self) -> Vec<Volume> {
+        let mut volumes = Vec::new();
+        for Located { value: volume, line } in &self.entry.volumes {
+            let host = self.find(&volume.host, *line);
+            if let Err(error) = fs::read_dir(&host) {
+                let problem = format!("cannot open the volume {}: {}", volume.host, cause(&error));
+                let advice = r#"a volume is "path in the guest" = "existing folder on the host""#;
+                self.push(
+                    Problem::error(problem).help(self.paths.advice(&volume.host, advice)),
+                    *line,
+                );
+            }
+            volumes.push(Volume { guest: volume.guest.clone(), host, read_only: volume.read_only });
+        }
+        volumes
+    }
+
+    fn find(&mut self, written: &str, line: usize) -> PathBuf {
+        let (path, warning) = self.paths.find(written);
+        warning.into_iter().for_each(|warning| self.push(warning, line));
+        path
+    }
+
+    fn push(&mut self, problem: Problem, line: usize) {
+        self.report.push(problem.about_route(&self.entry.route.value).at(line));
+    }
+}

@@ -1,0 +1,131 @@
+//! Errors and warnings about a configuration, gathered so that all are shown at once.
+
+use std::fmt;
+use std::io;
+use std::path::{Path, PathBuf};
+
+/// One thing that is wrong, with where it stands and how to mend it.
+///
+/// It never quotes the source line, which may hold a secret.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Problem {
+    fatal: bool,
+    message: String,
+    line: Option<usize>,
+    help: Option<String>,
+}
+
+impl Problem {
+    pub fn error(message: impl Into<String>) -> Self {
+        Self { fatal: true, message: message.into(), line: None, help: None }
+    }
+
+    pub fn warning(message: impl Into<String>) -> Self {
+        Self { fatal: false, ..Self::error(message) }
+    }
+
+    pub fn help(mut self, help: impl Into<String>) -> Self {
+        self.help = Some(help.into());
+        self
+    }
+
+    /// Sets the line, unless a more exact one is already known.
+    pub fn at(mut self, line: usize) -> Self {
+        self.line.get_or_insert(line);
+        self
+    }
+
+    /// Names what the problem concerns, such as a route or a key.
+    pub fn about(mut self, subject: impl fmt::Display) -> Self {
+        self.message = format!("{subject}: {}", self.message);
+        self
+    }
+
+    pub fn about_route(self, route: impl fmt::Display) -> Self {
+        self.about(format_args!("route \"{route}\""))
+    }
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)?;
+        self.help.iter().try_for_each(|help| write!(f, "\n  help: {help}"))
+    }
+}
+
+impl std::error::Error for Problem {}
+
+/// All the problems of one file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Report {
+    file: PathBuf,
+    problems: Vec<Problem>,
+}
+
+impl Report {
+    pub fn new(file: &Path) -> Self {
+        Self { file: file.to_owned(), problems: Vec::new() }
+    }
+
+    pub fn push(&mut self, problem: Problem) {
+        if !self.problems.contains(&problem) {
+            let place = self.problems.partition_point(|earlier| earlier.line <= problem.line);
+            self.problems.insert(place, problem);
+        }
+    }
+
+    /// Returns the value, or records why there is none.
+    pub fn accept<T>(&mut self, result: Result<T, Problem>) -> Option<T> {
+        result.map_err(|problem| self.push(problem)).ok()
+    }
+
+    pub fn has_errors(&self) -> bool {
+        self.problems.iter().any(|problem| problem.fatal)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.problems.is_empty()
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (index, problem) in self.problems.iter().enumerate() {
+            let gap = if index == 0 { "" } else { "\n" };
+            let kind = if problem.fatal { "error" } else { "warning" };
+            write!(f, "{gap}{kind}: {}", problem.message)?;
+            if let Some(line) = problem.line {
+                write!(f, "\n  --> {}:{line}", self.file.display())?;
+            }
+            if let Some(help) = &problem.help {
+                write!(f, "\n  help: {help}")?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl std::error::Error for Report {}
+
+/// An I/O error in plain words, without its `(os error 2)`.
+pub fn cause(error: &io::Error) -> String {
+    if error.kind() == io::ErrorKind::NotFound {
+        return "no such file".into();
+    }
+    let text = error.to_string();
+    match text.split_once(" (os error") {
+        Some((words, _)) => words.to_lowercase(),
+        None => text,
+    }
+}
+
+/// The candidate that `word` most likely is a misspelling of.
+pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let word = word.to_lowercase().replace('-', "_");
+    candidates
+        .into_iter()
+        .map(|candidate| (strsim::jaro_winkler(&word, candidate), candidate))
+        .filter(|(likeness, _)| *likeness > 0.7)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|(_, candidate)| candidate)
+}

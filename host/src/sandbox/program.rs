@@ -1,0 +1,139 @@
+//! Runs one fresh instance, from its admission to its end.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use wasmtime::{Instance, ModuleExport, PoolConcurrencyLimitError, Store, UpdateDeadline};
+use wasmtime_wasi::I32Exit;
+
+use super::scheduler::{FIRST_SLICE, Scheduler, take_turn};
+use super::state::{Input, State};
+use super::{Compiled, Failure};
+use crate::config::{Limits, ServerLimits};
+use crate::quota::Quota;
+
+/// What the operator allows the instances of one route.
+#[derive(Clone, Default)]
+pub struct Grants {
+    pub route: String,
+    pub volumes: Vec<Volume>,
+    /// Texts to strike from the guest's stderr, longest first.
+    pub secrets: Vec<String>,
+    pub limits: Limits,
+    pub quota: Arc<Quota>,
+}
+
+#[derive(Clone)]
+pub struct Volume {
+    pub guest: String,
+    pub host: PathBuf,
+    pub read_only: bool,
+}
+
+impl Grants {
+    /// Logs a refusal or a failure on this route.
+    pub fn warn(&self, message: impl fmt::Display) {
+        if let Some(left_out) = self.quota.complaints.admit() {
+            tracing::warn!(route = self.route, "{message}{left_out}");
+        }
+    }
+}
+
+/// An entry point of a module, with its grants.
+pub struct Program {
+    pub grants: Grants,
+    pub(super) compiled: Arc<Compiled>,
+    pub(super) entry: ModuleExport,
+    pub(super) initialize: Option<ModuleExport>,
+    pub(super) scheduler: Arc<Scheduler>,
+    pub(super) server: Arc<ServerLimits>,
+}
+
+impl Program {
+    /// Waits for a place, then runs a new instance. Dropping the future stops the guest.
+    pub async fn run(self: &Arc<Self>, input: Input) -> Result<(), Failure> {
+        let Grants { limits, quota, .. } = &self.grants;
+        let _in_module = quota
+            .instances
+            .enter(limits.max_concurrency, limits.max_queue, limits.queue_timeout)
+            .await
+            .map_err(Failure::ModuleBusy)?;
+        // The modules' own limits bound this queue.
+        let _in_host = (self.scheduler.instances)
+            .enter(self.server.max_instances, usize::MAX, limits.queue_timeout)
+            .await
+            .map_err(|_| Failure::HostBusy)?;
+        self.scheduler.wake();
+
+        let outcome = within(limits.timeout, pin!(self.instantiate_and_call(input))).await;
+        match outcome.ok_or(Failure::Timeout(limits.timeout))? {
+            Ok(()) => Ok(()),
+            Err(error) => match error.downcast_ref() {
+                Some(I32Exit(0)) => Ok(()),
+                Some(I32Exit(code)) => Err(Failure::Exit(*code)),
+                None if error.is::<PoolConcurrencyLimitError>() => Err(Failure::HostBusy),
+                None => Err(Failure::Trap(error)),
+            },
+        }
+    }
+
+    async fn instantiate_and_call(self: &Arc<Self>, input: Input) -> wasmtime::Result<()> {
+        // A module whose instances already queue for the cores gets no free first slices.
+        if self.grants.quota.turns.available_permits() == 0 {
+            Box::pin(take_turn(&self.grants.quota)).await;
+        }
+        let mut store = self.store(input);
+        let outcome = async {
+            let instance = self.compiled.linked.instantiate_async(&mut store).await?;
+            for export in self.initialize.iter().chain([&self.entry]) {
+                call(&mut store, instance, export).await?;
+            }
+            Ok(())
+        }
+        .await;
+        store.data_mut().stock.take_fault().map_or(outcome, Err)
+    }
+
+    pub(super) fn store(self: &Arc<Self>, input: Input) -> Store<State> {
+        let engine = self.compiled.linked.module().engine();
+        let mut store = Store::new(engine, State::new(self.clone(), input));
+        store.limiter(|state| state);
+        store.set_epoch_deadline(FIRST_SLICE);
+        store.epoch_deadline_callback(|store| {
+            let quota = store.data().program.grants.quota.clone();
+            Ok(UpdateDeadline::YieldCustom(1, Box::pin(async move { take_turn(&quota).await })))
+        });
+        store
+    }
+}
+
+async fn call(
+    store: &mut Store<State>,
+    instance: Instance,
+    export: &ModuleExport,
+) -> wasmtime::Result<()> {
+    let function = instance.get_module_export(&mut *store, export).and_then(|e| e.into_func());
+    let function = function.ok_or_else(|| wasmtime::format_err!("the entry point is gone"))?;
+    function.typed::<(), ()>(&*store)?.call_async(store, ()).await
+}
+
+/// A timeout whose timer starts when `future` first waits. A guest does that within its first
+/// time slice, and most end before, so they never touch the timer wheel.
+fn within<F: Future>(
+    limit: Duration,
+    mut future: Pin<&mut F>,
+) -> impl Future<Output = Option<F::Output>> {
+    let mut timer = None;
+    std::future::poll_fn(move |cx| {
+        if let Poll::Ready(output) = future.as_mut().poll(cx) {
+            return Poll::Ready(Some(output));
+        }
+        // Unconstrained, or a guest that spends the task's whole budget would hide the timer.
+        let sleep = || Box::pin(tokio::task::unconstrained(tokio::time::sleep(limit)));
+        timer.get_or_insert_with(sleep).as_mut().poll(cx).map(|()| None)
+    })
+}

@@ -1,0 +1,75 @@
+//! Shares the cores out: counts running instances, and ticks the clock on which they yield.
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock, Weak};
+use std::thread::{self, Thread};
+use std::time::Duration;
+
+use wasmtime::Engine;
+
+use crate::quota::{Gate, Quota};
+
+const TICK: Duration = Duration::from_millis(2);
+/// Two, so that a short guest never yields for having started just before a tick.
+pub const FIRST_SLICE: u64 = 2;
+const IDLE_TICKS_BEFORE_SLEEP: u32 = 50;
+
+#[derive(Default)]
+pub struct Scheduler {
+    pub instances: Gate,
+    asleep: AtomicBool,
+    ticker: OnceLock<Thread>,
+}
+
+impl Scheduler {
+    pub fn start(engines: Vec<Engine>) -> std::io::Result<Arc<Self>> {
+        let scheduler = Arc::new(Self::default());
+        let weak = Arc::downgrade(&scheduler);
+        let ticker =
+            thread::Builder::new().name("epoch".into()).spawn(move || tick(&weak, &engines))?;
+        scheduler.ticker.get_or_init(|| ticker.thread().clone());
+        Ok(scheduler)
+    }
+
+    /// Call after entering `instances`: the ticker sleeps while the host is idle.
+    pub fn wake(&self) {
+        if self.asleep.load(SeqCst) {
+            self.ticker.get().into_iter().for_each(Thread::unpark);
+        }
+    }
+}
+
+impl Drop for Scheduler {
+    fn drop(&mut self) {
+        self.wake();
+    }
+}
+
+fn tick(scheduler: &Weak<Scheduler>, engines: &[Engine]) {
+    let mut idle_ticks = 0;
+    while let Some(shared) = scheduler.upgrade() {
+        // Announced before the count is read, so that no new instance can miss it.
+        let drowsy = idle_ticks >= IDLE_TICKS_BEFORE_SLEEP;
+        shared.asleep.store(drowsy, SeqCst);
+        let idle = shared.instances.inside() == 0;
+        drop(shared);
+        if drowsy && idle {
+            thread::park();
+            idle_ticks = 0;
+        } else {
+            thread::sleep(TICK);
+            engines.iter().for_each(Engine::increment_epoch);
+            idle_ticks = if idle { idle_ticks + 1 } else { 0 };
+        }
+    }
+}
+
+/// Gives way to other tasks and to the sockets.
+///
+/// Only one instance of a module per core waits in tokio's queue; the others wait here. So
+/// another module's request waits for one time slice, not for one per looping instance.
+pub async fn take_turn(quota: &Quota) {
+    let _turn = quota.turns.acquire().await;
+    // Unlike Wasmtime's own yield, this lets tokio poll for I/O before it resumes the task.
+    tokio::task::yield_now().await;
+}

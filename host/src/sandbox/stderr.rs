@@ -1,0 +1,59 @@
+//! Sends a guest's stderr to the host's log, line by line, up to a cap.
+
+use super::Grants;
+
+/// What a line costs at least, since the log adds a time and a route to each.
+const LEAST_COST: u64 = 32;
+
+#[derive(Default)]
+pub struct Stderr {
+    line: Vec<u8>,
+    spent: u64,
+    capped: bool,
+}
+
+impl Stderr {
+    pub fn write(&mut self, bytes: &[u8], grants: &Grants) {
+        if self.capped {
+            return;
+        }
+        for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
+            let room = grants.limits.max_stderr.saturating_sub(self.spent + self.line.len() as u64);
+            let kept = piece.len().min(usize::try_from(room).unwrap_or(usize::MAX));
+            self.line.extend_from_slice(&piece[..kept]);
+            if kept < piece.len() {
+                self.capped = true;
+                self.drop_cut_secret(grants);
+                self.flush(grants);
+                return grants.warn("the rest of its stderr is dropped; raise `max_stderr`");
+            }
+            if piece.ends_with(b"\n") {
+                self.flush(grants);
+            }
+        }
+    }
+
+    /// Logs the line so far.
+    pub fn flush(&mut self, grants: &Grants) {
+        if self.line.is_empty() {
+            return;
+        }
+        self.spent += LEAST_COST.max(self.line.len() as u64);
+        let mut text = String::from_utf8_lossy(&self.line).into_owned();
+        self.line.clear();
+        for secret in &grants.secrets {
+            text = text.replace(secret, "[secret]");
+        }
+        let text = text.trim_end_matches(['\r', '\n']);
+        if !text.is_empty() {
+            tracing::info!(target: "dayfly::stderr", route = grants.route, "stderr: {text}");
+        }
+    }
+
+    /// The cap may fall inside a secret, whose first part would then not be recognised.
+    fn drop_cut_secret(&mut self, grants: &Grants) {
+        let starts = grants.secrets.iter().flat_map(|s| (1..=s.len()).map(|n| &s.as_bytes()[..n]));
+        let cut = starts.filter(|start| self.line.ends_with(start)).map(<[u8]>::len).max();
+        self.line.truncate(self.line.len() - cut.unwrap_or(0));
+    }
+}

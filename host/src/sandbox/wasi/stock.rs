@@ -1,0 +1,101 @@
+//! The way into wasmtime-wasi. Its generated preview 1 functions carry no promise of stability,
+//! so this is the only file that calls them.
+
+use wasmtime::{Linker, Result, format_err};
+use wasmtime_wasi::p1::WasiP1Ctx;
+use wasmtime_wasi::p1::wasi_snapshot_preview1::{self as abi, WasiSnapshotPreview1};
+use wasmtime_wasi::{FsPerms, WasiCtxBuilder};
+use wiggle::GuestMemory::Unshared;
+
+use super::SUCCESS;
+use super::direct::Transfer;
+use crate::sandbox::state::State;
+use crate::sandbox::{Volume, memory};
+
+/// How many bytes one call may make the host copy. This is Wasmtime's default.
+const BYTES_PER_CALL: usize = 128 << 20;
+
+/// An instance's wasmtime-wasi context, built by the first call that needs it.
+///
+/// Its standard streams are empty ones. They are never read or written; they hold the
+/// descriptors' places, and answer `fd_fdstat_get` and `poll_oneoff`.
+#[derive(Default)]
+pub struct Stock {
+    context: Option<Box<WasiP1Ctx>>,
+    fault: Option<wasmtime::Error>,
+}
+
+impl Stock {
+    /// Why the context could not be built. wasmtime-wasi's bindings cannot fail at that point,
+    /// so the guest gets no volume at all, and is stopped when it next writes or ends.
+    pub fn take_fault(&mut self) -> Option<wasmtime::Error> {
+        self.fault.take()
+    }
+}
+
+pub fn add_to(linker: &mut Linker<State>) -> Result<()> {
+    wasmtime_wasi::p1::add_to_linker_async(linker, context)?;
+    wasmtime_wasi::p0::add_to_linker_async(linker, context)
+}
+
+fn context(state: &mut State) -> &mut WasiP1Ctx {
+    let Stock { context, fault } = &mut state.stock;
+    let context = context.get_or_insert_with(|| {
+        Box::new(build(&state.program.grants.volumes).unwrap_or_else(|error| {
+            *fault = Some(error);
+            WasiCtxBuilder::new().build_p1()
+        }))
+    });
+    context.set_hostcall_fuel(BYTES_PER_CALL);
+    context
+}
+
+/// Volumes are opened anew each time, so a folder that is swapped for another is seen at once.
+fn build(volumes: &[Volume]) -> Result<WasiP1Ctx> {
+    let mut builder = WasiCtxBuilder::new();
+    for Volume { guest, host, read_only } in volumes {
+        let permissions = if *read_only { FsPerms::ReadOnly } else { FsPerms::ReadWrite };
+        builder
+            .preopened_dir(host, guest, permissions)
+            .map_err(|error| format_err!("cannot open the volume {}: {error}", host.display()))?;
+    }
+    Ok(builder.build_p1())
+}
+
+pub async fn fd_read(state: &mut State, memory: &mut [u8], call: Transfer) -> Result<i32> {
+    let [fd, list, count, result] = <[u32; 4]>::from(call).map(u32::cast_signed);
+    abi::fd_read(context(state), &mut Unshared(memory), fd, list, count, result).await
+}
+
+pub async fn fd_write(state: &mut State, memory: &mut [u8], call: Transfer) -> Result<i32> {
+    let [fd, list, count, result] = <[u32; 4]>::from(call).map(u32::cast_signed);
+    abi::fd_write(context(state), &mut Unshared(memory), fd, list, count, result).await
+}
+
+pub async fn fd_close(state: &mut State, memory: &mut [u8], fd: u32) -> Result<i32> {
+    abi::fd_close(context(state), &mut Unshared(memory), fd.cast_signed()).await
+}
+
+pub async fn fd_renumber(state: &mut State, memory: &mut [u8], from: u32, to: u32) -> Result<i32> {
+    let (from, to) = (from.cast_signed(), to.cast_signed());
+    abi::fd_renumber(context(state), &mut Unshared(memory), from, to).await
+}
+
+pub type PathOpen = (i32, i32, i32, i32, i32, i64, i64, i32, i32);
+
+/// Returns the new descriptor, or the errno.
+pub async fn path_open(
+    state: &mut State,
+    memory: &mut [u8],
+    call: PathOpen,
+) -> Result<Result<u32, i32>> {
+    let (dir, lookup, path, length, how, rights, inherited, flags, result) = call;
+    let (context, guest) = (context(state), &mut Unshared(memory));
+    let opening = abi::path_open(
+        context, guest, dir, lookup, path, length, how, rights, inherited, flags, result,
+    );
+    Ok(match opening.await? {
+        SUCCESS => Ok(memory::read_u32(memory, result.cast_unsigned())?),
+        errno => Err(errno),
+    })
+}

@@ -1,0 +1,100 @@
+//! What a connection is doing, so that one slow timer can watch it and requests need none.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+#[derive(Default)]
+pub struct Activity {
+    begun: AtomicU64,
+    ended: AtomicU64,
+    /// Bytes came while no request was in flight, so a head is on its way.
+    head_begun: AtomicBool,
+    /// The client may still be sending a body that nobody will read.
+    body_unread: AtomicBool,
+    /// Counts the writes that went through; `blocked` tells whether the last one did.
+    writes: AtomicU64,
+    blocked: AtomicBool,
+    aborted: AtomicBool,
+}
+
+/// What a connection waits for. Two equal phases mean that nothing has moved in between.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Phase {
+    Head { requests: u64 },
+    Idle { requests: u64 },
+    Reader { writes: u64 },
+    Guest,
+}
+
+impl Activity {
+    pub fn begin(self: &Arc<Self>) -> InFlight {
+        self.begun.fetch_add(1, Relaxed);
+        self.head_begun.store(false, Relaxed);
+        InFlight { activity: self.clone(), ends_with_connection: false }
+    }
+
+    pub fn is_busy(&self) -> bool {
+        self.begun.load(Relaxed) != self.ended.load(Relaxed)
+    }
+
+    pub fn phase(&self) -> Phase {
+        let requests = self.begun.load(Relaxed);
+        if self.blocked.load(Relaxed) {
+            Phase::Reader { writes: self.writes.load(Relaxed) }
+        } else if self.is_busy() {
+            Phase::Guest
+        } else if requests == 0 || self.head_begun.load(Relaxed) {
+            Phase::Head { requests }
+        } else {
+            Phase::Idle { requests }
+        }
+    }
+
+    pub fn received(&self) {
+        if !self.is_busy() {
+            self.head_begun.store(true, Relaxed);
+        }
+    }
+
+    pub fn wrote(&self, went_through: bool) {
+        self.blocked.store(!went_through, Relaxed);
+        self.writes.fetch_add(went_through.into(), Relaxed);
+    }
+
+    pub fn leave_body_unread(&self) {
+        self.body_unread.store(true, Relaxed);
+    }
+
+    pub fn client_may_be_sending(&self) -> bool {
+        self.body_unread.load(Relaxed) || self.head_begun.load(Relaxed)
+    }
+
+    pub fn was_aborted(&self) -> bool {
+        self.aborted.load(Relaxed)
+    }
+}
+
+/// A request, from its head to the end of its response.
+pub struct InFlight {
+    activity: Arc<Activity>,
+    ends_with_connection: bool,
+}
+
+impl InFlight {
+    /// Says whether the response has no framing, and so no way to show that it broke off.
+    pub fn ends_with_connection(mut self, unframed: bool) -> Self {
+        self.ends_with_connection = unframed;
+        self
+    }
+
+    /// Marks the response as broken off.
+    pub fn abort(&self) {
+        self.activity.aborted.fetch_or(self.ends_with_connection, Relaxed);
+    }
+}
+
+impl Drop for InFlight {
+    fn drop(&mut self) {
+        self.activity.ended.fetch_add(1, Relaxed);
+    }
+}

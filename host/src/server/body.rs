@@ -1,0 +1,107 @@
+//! A response's body: bytes that are all there, or the stdout of a guest that is still running.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use http::StatusCode;
+use hyper::body::{Frame, SizeHint};
+use tokio::task::JoinHandle;
+
+use super::activity::InFlight;
+use super::execution::Run;
+use crate::sandbox::Pipe;
+
+#[derive(Default)]
+pub struct Body {
+    ready: Bytes,
+    rest: Option<Stream>,
+    /// Keeps the connection from counting as idle.
+    pub(super) in_flight: Option<InFlight>,
+}
+
+impl Body {
+    pub fn streamed(start: Bytes, rest: Stream) -> Self {
+        Self { ready: start, rest: Some(rest), in_flight: None }
+    }
+}
+
+impl From<Bytes> for Body {
+    fn from(ready: Bytes) -> Self {
+        Self { ready, ..Self::default() }
+    }
+}
+
+impl hyper::body::Body for Body {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        let next = match &mut *self {
+            Self { ready, .. } if !ready.is_empty() => Some(Ok(std::mem::take(ready))),
+            Self { rest: Some(stream), .. } => ready!(stream.poll_next(cx)),
+            Self { rest: None, .. } => None,
+        };
+        if let (Some(Err(_)), Some(in_flight)) = (&next, &self.in_flight) {
+            in_flight.abort();
+        }
+        Poll::Ready(next.map(|bytes| bytes.map(Frame::data)))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.ready.is_empty() && self.rest.is_none()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match self.rest {
+            Some(_) => SizeHint::default(),
+            None => SizeHint::with_exact(self.ready.len() as u64),
+        }
+    }
+}
+
+/// The guest has a task of its own here: hyper does not poll a body while the client is not
+/// reading, and the guest's timeout must fire all the same.
+pub struct Stream {
+    guest: JoinHandle<Result<(), StatusCode>>,
+    stdout: Arc<Pipe>,
+    must_finish: bool,
+    succeeded: Option<bool>,
+}
+
+impl Stream {
+    pub fn new(run: Run, stdout: Arc<Pipe>, must_finish: bool) -> Self {
+        Self { guest: tokio::spawn(run), stdout, must_finish, succeeded: None }
+    }
+
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<io::Result<Bytes>>> {
+        // The end is looked for first, so that no write can slip in between the two checks.
+        if self.succeeded.is_none()
+            && let Poll::Ready(outcome) = Pin::new(&mut self.guest).poll(cx)
+        {
+            self.succeeded = Some(matches!(outcome, Ok(Ok(()))));
+        }
+        let written = self.stdout.take(Some(cx.waker()));
+        match self.succeeded {
+            _ if !written.is_empty() => Poll::Ready(Some(Ok(written.into()))),
+            None => Poll::Pending,
+            Some(true) => Poll::Ready(None),
+            Some(false) => Poll::Ready(Some(Err(io::Error::other("the guest failed")))),
+        }
+    }
+}
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        if self.must_finish {
+            self.stdout.discard();
+        } else {
+            self.guest.abort();
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! Drives a guest on the connection's own task, until its response can begin.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use http::{Method, Response, StatusCode, header};
+use tokio::time::Sleep;
+
+use super::body::{Body, Stream};
+use super::plain;
+use crate::cgi::{Head, HeadReader, Malformed};
+use crate::sandbox::{Failure, Input, Pipe, Program};
+
+// Short responses are held until the guest ends, so that a late trap can still become a 500.
+const HOLD_BYTES: usize = 64 << 10;
+const HOLD_TIME: Duration = Duration::from_millis(100);
+
+/// A guest's run. A failure has been logged, and only its status is left.
+pub type Run = Pin<Box<dyn Future<Output = Result<(), StatusCode>> + Send>>;
+
+pub async fn respond(program: &Arc<Program>, method: &Method, input: Input) -> Response<Body> {
+    let mut execution = Execution {
+        stdout: input.stdout.clone(),
+        run: Some(start(program.clone(), input)),
+        must_finish: !matches!(*method, Method::GET | Method::HEAD),
+        reader: HeadReader::new(program.grants.limits.max_response_headers),
+        output: None,
+        hold: None,
+    };
+    match std::future::poll_fn(|cx| execution.poll_output(cx)).await {
+        Ok((head, body)) => execution.into_response(method, head, body),
+        Err(Fault::Failed(status)) => plain::status(status),
+        Err(Fault::Malformed(cause)) => {
+            program.grants.warn(format_args!("its output is not a CGI response: {cause}"));
+            plain::status(StatusCode::BAD_GATEWAY)
+        }
+    }
+}
+
+fn start(program: Arc<Program>, input: Input) -> Run {
+    Box::pin(async move {
+        program.run(input).await.map_err(|failure| {
+            program.grants.warn(&failure);
+            match failure {
+                Failure::ModuleBusy(_) | Failure::HostBusy => StatusCode::SERVICE_UNAVAILABLE,
+                Failure::Timeout(_) => StatusCode::GATEWAY_TIMEOUT,
+                Failure::Exit(_) | Failure::Trap(_) => StatusCode::INTERNAL_SERVER_ERROR,
+            }
+        })
+    })
+}
+
+enum Fault {
+    Failed(StatusCode),
+    Malformed(Malformed),
+}
+
+struct Execution {
+    /// Absent once the guest has ended.
+    run: Option<Run>,
+    stdout: Arc<Pipe>,
+    /// Whether the guest goes on when nobody wants its response, so that its writes finish.
+    must_finish: bool,
+    reader: HeadReader,
+    output: Option<(Head, Bytes)>,
+    hold: Option<Pin<Box<Sleep>>>,
+}
+
+impl Execution {
+    fn poll_output(&mut self, cx: &mut Context<'_>) -> Poll<Result<(Head, Bytes), Fault>> {
+        if let Some(Poll::Ready(outcome)) = self.run.as_mut().map(|run| run.as_mut().poll(cx)) {
+            self.run = None;
+            outcome.map_err(Fault::Failed)?;
+        }
+        // The guest only writes while it is polled here, so the pipe needs no waker.
+        let written = self.stdout.take(None);
+        match &mut self.output {
+            None => self.output = self.reader.push(written).map_err(Fault::Malformed)?,
+            Some((_, body)) if !written.is_empty() => {
+                let mut joined = BytesMut::from(std::mem::take(body));
+                joined.extend_from_slice(&written);
+                *body = joined.freeze();
+            }
+            Some(_) => {}
+        }
+
+        let ended = self.run.is_none();
+        let release = self.output.take_if(|(_, body)| {
+            let sleep = || Box::pin(tokio::time::sleep(HOLD_TIME));
+            ended
+                || body.len() >= HOLD_BYTES
+                || self.hold.get_or_insert_with(sleep).as_mut().poll(cx).is_ready()
+        });
+        match release {
+            Some(output) => Poll::Ready(Ok(output)),
+            None if ended => Poll::Ready(Err(Fault::Malformed(self.reader.at_end()))),
+            None => Poll::Pending,
+        }
+    }
+
+    fn into_response(mut self, method: &Method, mut head: Head, start: Bytes) -> Response<Body> {
+        let has_no_content =
+            matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
+        let body = if has_no_content {
+            self.must_finish = true;
+            Body::default()
+        } else if method == Method::HEAD {
+            let whole = self.run.is_none() && !start.is_empty();
+            if let Some(length) =
+                if whole { Some(start.len() as u64) } else { head.declared_length }
+            {
+                // Only a full map refuses it, and the length is optional.
+                let _ = head.headers.try_insert(header::CONTENT_LENGTH, length.into());
+            }
+            Body::default()
+        } else if let Some(run) = self.run.take() {
+            Body::streamed(start, Stream::new(run, self.stdout.clone(), self.must_finish))
+        } else {
+            Body::from(start)
+        };
+        let mut response = Response::new(body);
+        (*response.status_mut(), *response.headers_mut()) = (head.status, head.headers);
+        response
+    }
+}
+
+impl Drop for Execution {
+    fn drop(&mut self) {
+        if let Some(run) = self.run.take().filter(|_| self.must_finish) {
+            self.stdout.discard();
+            tokio::spawn(run);
+        }
+    }
+}

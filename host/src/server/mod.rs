@@ -1,0 +1,58 @@
+//! Sockets and HTTP: takes requests to the current table, and responses back.
+
+mod activity;
+mod body;
+mod connection;
+mod drain;
+mod execution;
+mod handler;
+mod listener;
+mod plain;
+mod socket;
+mod upload;
+
+use std::fmt;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+
+use drain::Drain;
+pub use listener::{bind, serve};
+
+use crate::config::ServerLimits;
+use crate::log::Throttle;
+use crate::quota::Budget;
+use crate::sandbox::Sandbox;
+use crate::table::Table;
+
+/// What all connections share.
+pub struct Host {
+    pub table: ArcSwap<Table>,
+    sandbox: Arc<Sandbox>,
+    limits: ServerLimits,
+    connections: Budget,
+    uploads: Budget,
+    drain: Drain,
+    complaints: Throttle,
+}
+
+impl Host {
+    pub fn new(sandbox: Arc<Sandbox>, table: Table) -> Self {
+        Self {
+            table: ArcSwap::from_pointee(table),
+            limits: sandbox.limits().clone(),
+            sandbox,
+            connections: Budget::default(),
+            uploads: Budget::default(),
+            drain: Drain::default(),
+            complaints: Throttle::default(),
+        }
+    }
+
+    /// Logs a refusal that comes before any route is known.
+    fn warn(&self, message: impl fmt::Display) {
+        if let Some(left_out) = self.complaints.admit() {
+            tracing::warn!("{message}{left_out}");
+        }
+    }
+}

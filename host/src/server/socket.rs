@@ -1,0 +1,114 @@
+//! A client's socket, which reports its activity and closes without losing a response.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio::time::{Sleep, sleep};
+
+use super::activity::Activity;
+
+/// A client that closes its sending side after the request looks like one that has left.
+/// Waiting this long before believing it lets the first kind have a quick answer.
+const HALF_CLOSE_GRACE: Duration = Duration::from_millis(250);
+/// Closing on unread bytes sends a reset, which can destroy a 413 before the client reads it.
+/// So they are read and dropped for up to this long.
+const LINGER: Duration = Duration::from_secs(2);
+
+pub struct Socket {
+    stream: TcpStream,
+    activity: Arc<Activity>,
+    grace: Option<Pin<Box<Sleep>>>,
+    linger: Option<Pin<Box<Sleep>>>,
+}
+
+impl Socket {
+    pub fn new(stream: TcpStream, activity: Arc<Activity>) -> Self {
+        // Without it, a streamed chunk would wait for the acknowledgement of the last one.
+        let _ = stream.set_nodelay(true);
+        Self { stream, activity, grace: None, linger: None }
+    }
+
+    fn note<T>(&self, write: Poll<T>) -> Poll<T> {
+        self.activity.wrote(write.is_ready());
+        write
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
+        if buffer.filled().len() > before {
+            self.activity.received();
+        } else if self.activity.is_busy() {
+            let grace = self.grace.get_or_insert_with(|| Box::pin(sleep(HALF_CLOSE_GRACE)));
+            ready!(grace.as_mut().poll(cx));
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let write = Pin::new(&mut self.stream).poll_write(cx, bytes);
+        self.note(write)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let write = Pin::new(&mut self.stream).poll_write_vectored(cx, slices);
+        self.note(write)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let Self { stream, activity, linger, .. } = self.get_mut();
+        if linger.is_none() {
+            ready!(Pin::new(&mut *stream).poll_shutdown(cx))?;
+        }
+        if activity.client_may_be_sending() {
+            let linger = linger.get_or_insert_with(|| Box::pin(sleep(LINGER)));
+            let mut scrap = [0; 16 << 10];
+            while linger.as_mut().poll(cx).is_pending() {
+                let mut buffer = ReadBuf::new(&mut scrap);
+                let read = ready!(Pin::new(&mut *stream).poll_read(cx, &mut buffer));
+                if read.is_err() || buffer.filled().is_empty() {
+                    break;
+                }
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        // An HTTP/1.0 body ends where the connection does, so only a reset shows that it broke.
+        if self.activity.was_aborted() {
+            let _ = self.stream.set_zero_linger();
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! Nothing of one request reaches another.
+
+use std::collections::HashSet;
+
+use crate::support::{Guest, Host, Site, assert_mentions, in_parallel};
+
+/// Counts its runs in a global, a table, and initialised, zeroed and grown memory.
+fn counter() -> Guest {
+    let guest = Guest::ok()
+        .item(r#"(global $runs (mut i32) (i32.const 0)) (table $table 0 funcref) (data (i32.const 900) "\00")"#)
+        .then("(global.set $runs (i32.add (global.get $runs) (i32.const 1)))")
+        .then("(drop (table.grow $table (ref.null func) (i32.const 1)))")
+        .then("(drop (memory.grow (i32.const 100)))")
+        // More dirty pages than the pool keeps resident, so that both ways of resetting are used.
+        .repeat(1500, "(i32.store offset=300000 (i32.mul (local.get $i) (i32.const 4096)) (i32.const 9))")
+        .print_number("(global.get $runs)")
+        .print_number("(table.size $table)");
+    [900, 200_000, 6_700_000].iter().fold(guest, |guest, at| {
+        let count = format!("(i32.load (i32.const {at}))");
+        guest
+            .then(&format!("(i32.store (i32.const {at}) (i32.add {count} (i32.const 1)))"))
+            .print_number(&count)
+    })
+}
+
+#[test]
+fn every_request_is_the_first_also_under_load() {
+    let host = Host::of(&counter(), "");
+    in_parallel(8, |_| (0..25).for_each(|_| assert_eq!(host.get("/").text(), "11111")));
+}
+
+#[test]
+fn a_slot_is_clean_after_a_trap_and_after_a_timeout() {
+    // The body's length chooses how the one module ends, so all share the one slot and image.
+    let guest = counter().then(
+        "(i32.store (i32.const 32) (global.get $buffer)) (i32.store (i32.const 36) (i32.const 9))
+         (drop (call $fd_read (i32.const 0) (i32.const 32) (i32.const 1) (i32.const 40)))
+         (if (i32.eq (i32.load (i32.const 40)) (i32.const 1)) (then unreachable))
+         (loop $again (br_if $again (i32.load (i32.const 40))))",
+    );
+    let site = Site::of(&guest, "max_concurrency = 1").route("/brief", &guest, "timeout = '50ms'");
+    let host = site.server("max_instances = 1").start();
+    for (path, body, cause) in [("/", "x", "unreachable"), ("/brief", "xx", "raise `timeout`")] {
+        host.request("POST", path).body(body).start().head();
+        host.await_log(cause);
+        assert_eq!(host.get("/").text(), "11111");
+    }
+}
+
+#[test]
+fn a_module_finds_nothing_of_the_one_before_it() {
+    let fill = "(drop (memory.grow (i32.const 60))) (memory.fill (i32.const 0) (i32.const 83) (i32.const 4194304))";
+    let dump = "(drop (memory.grow (i32.const 60))) (call $send (i32.const 1) (i32.const 2048) (i32.const 4192256))";
+    let site = Site::new().route("/fill", &Guest::ok().then(fill), "").route(
+        "/dump",
+        &Guest::ok().then(dump),
+        "",
+    );
+    let host = site.server("max_instances = 1").start();
+    for _ in 0..3 {
+        assert_eq!(host.get("/fill").status, 200);
+        assert!(host.get("/dump").body == vec![0; 4_192_256]);
+    }
+}
+
+#[test]
+fn a_closed_descriptor_is_open_again_for_the_next_request() {
+    let host = Host::of(
+        &Guest::says("here").then("(drop (call $fd_close (i32.const 1)))").print("lost"),
+        "",
+    );
+    assert_eq!([host.get("/").text(), host.get("/").text()], ["here", "here"]);
+}
+
+#[test]
+fn random_bytes_differ_per_request() {
+    let draw = "(drop (call $random_get (global.get $buffer) (i32.const 16)))
+                (call $send (i32.const 1) (global.get $buffer) (i32.const 16))";
+    let host = Host::of(&Guest::ok().then(draw), "");
+    assert_eq!((0..50).map(|_| host.get("/").body).collect::<HashSet<_>>().len(), 50);
+}
+
+#[test]
+fn secrets_reach_their_module_alone_and_show_nowhere() {
+    let guest = Guest::ok().print_environment().log("key=from-a-file, from-the-host\n");
+    let keys =
+        r#"environment = { A = { from_env = "OUTER" }, B = { from_file = "b" }, C = "in-place" }"#;
+    let site = Site::new().route("/mine", &guest, keys).route(
+        "/other",
+        &Guest::ok().print_environment(),
+        "",
+    );
+    let host = site.file("b", "from-a-file\r\n").env("OUTER", "from-the-host").start();
+
+    let (mine, other) = (host.get("/mine"), host.get("/other"));
+    assert_eq!(
+        ["A", "B", "C"].map(|name| mine.variables()[name]),
+        ["from-the-host", "from-a-file", "in-place"]
+    );
+    assert!(
+        ["A", "B", "C", "OUTER", "PATH"].iter().all(|name| !other.variables().contains_key(name))
+    );
+
+    assert_mentions(&host.await_log("key="), &["key=[secret], [secret]"]);
+    let shown = host.log() + &host.site.run(&["check"]).1;
+    assert!(
+        ["from-a-file", "from-the-host", "in-place"].iter().all(|value| !shown.contains(value)),
+        "{shown}"
+    );
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn without_room_for_the_pool_instances_are_allocated_on_demand() {
+    let host = Site::of(&counter(), "").preamble("ulimit -v 8000000").start();
+    host.await_log("allocated on demand");
+    in_parallel(4, |_| (0..3).for_each(|_| assert_eq!(host.get("/").text(), "11111")));
+}

@@ -1,0 +1,169 @@
+//! What one instance and one module may use.
+
+use crate::support::{Guest, Host, Site, VOLUME, assert_mentions, in_parallel};
+
+#[track_caller]
+fn assert_advises(host: &Host, key: &str) {
+    assert_mentions(&host.await_log(&format!("`{key}`")), &["route=/", "raise"]);
+}
+
+#[test]
+fn loops_sleeps_and_start_functions_time_out() {
+    let at_start = Guest::new().item("(func $early (loop $again (br $again))) (start $early)");
+    for guest in [Guest::new().spin(), Guest::new().sleep(3_600_000), at_start] {
+        let host = Host::of(&guest, "timeout = '100ms'");
+        assert_eq!(host.get("/").status, 504);
+        assert_advises(&host, "timeout");
+    }
+}
+
+#[test]
+fn a_call_that_blocks_in_the_kernel_times_out() {
+    let host = Host::of(&Guest::new().print_file("pipe"), &format!("{VOLUME}timeout = '100ms'"));
+    xtask::run(std::process::Command::new("mkfifo").arg(host.site.path("data/pipe"))).unwrap();
+    assert_eq!(host.get("/").status, 504);
+}
+
+#[test]
+fn a_client_that_does_not_read_cannot_outlast_the_timeout() {
+    let host = Host::of(&Guest::ok().flood(100_000), "timeout = '300ms'");
+    let _unread = host.request("GET", "/").start();
+    assert_advises(&host, "timeout");
+}
+
+#[test]
+fn looping_guests_leave_the_cores_to_others_too() {
+    let site = Site::new().route("/loop", &Guest::new().log("looping\n").spin(), "timeout = '1h'");
+    let host = site.route("/well", &Guest::says("well"), "").start();
+    let _looping: Vec<_> = (0..64).map(|_| host.request("GET", "/loop").start()).collect();
+    crate::support::eventually("all to loop", || host.log().matches("looping").count() == 64);
+    (0..20).for_each(|_| assert_eq!(host.get("/well").text(), "well"));
+}
+
+#[test]
+fn memory_is_capped_over_all_memories() {
+    let grew = |memory: &str, pages| {
+        format!("(i32.ge_s (memory.grow {memory} (i32.const {pages})) (i32.const 0))")
+    };
+    // 4 pages to start with, of the 16 in a mebibyte.
+    let one = Guest::ok().print_number(&grew("", 12)).print_number(&grew("", 1));
+    let two = Guest::ok()
+        .item("(memory $second 0)")
+        .print_number(&grew("$second", 12))
+        .print_number(&grew("", 1));
+    for guest in [one, two] {
+        let host = Host::of(&guest, "max_memory = '1MiB'");
+        assert_eq!(host.get("/").text(), "10");
+        assert_advises(&host, "max_memory");
+    }
+}
+
+#[test]
+fn tables_are_capped() {
+    let grew =
+        |by| format!("(i32.ge_s (table.grow (ref.null func) (i32.const {by})) (i32.const 0))");
+    let guest =
+        Guest::ok().item("(table 0 funcref)").print_number(&grew(100)).print_number(&grew(1));
+    let host = Site::of(&guest, "").server("max_table_elements = 100").start();
+    assert_eq!(host.get("/").text(), "10");
+    assert_advises(&host, "max_table_elements");
+}
+
+#[test]
+fn endless_recursion_is_a_500() {
+    let host =
+        Host::of(&Guest::new().item("(func $deeper (call $deeper))").then("(call $deeper)"), "");
+    assert_eq!(host.get("/").status, 500);
+    assert_advises(&host, "max_stack");
+}
+
+#[test]
+fn open_files_are_capped_and_closing_one_makes_room() {
+    let open = |guest: Guest| guest.create_file("file").print(" ");
+    let guest = open(open(open(Guest::ok()))).then("(drop (call $fd_close (i32.const 4)))");
+    let host = Host::of(&open(guest), &format!("{VOLUME}max_open_files = 2"));
+    assert_eq!(host.get("/").text(), "0 0 33 0 ");
+    assert_advises(&host, "max_open_files");
+}
+
+#[test]
+fn an_oversized_body_is_a_413_however_it_is_sent() {
+    let host = Host::of(&Guest::ok().echo(), "max_body = '1KiB'");
+    assert_eq!(host.request("POST", "/").body([0; 1024]).send().status, 200);
+    // Sent whole before the reply is read, as simple clients do.
+    assert_eq!(host.request("POST", "/").body(vec![0; 20 << 20]).send().status, 413);
+    let chunked = format!(
+        "POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n401\r\n{}\r\n",
+        "x".repeat(1025)
+    );
+    assert_eq!(host.connect().send(chunked).reply().status, 413);
+    assert_advises(&host, "max_body");
+}
+
+#[test]
+fn held_uploads_are_capped_and_given_back() {
+    let guest = Guest::new().wait().print("Status: 200\n\n");
+    let host =
+        Site::of(&guest, &format!("{VOLUME}max_body = 800")).server("max_uploads = 1000").start();
+    let upload = host.request("POST", "/").body([0; 600]);
+    let mut first = upload.start();
+    host.await_log("waiting");
+    assert_eq!(upload.send().status, 503);
+    assert_advises(&host, "max_uploads");
+    host.release();
+    assert_eq!((first.reply().status, upload.send().status), (200, 200));
+}
+
+#[test]
+fn endless_response_headers_are_a_502() {
+    let host = Host::of(&Guest::new().flood(100_000), "");
+    assert_eq!(host.get("/").status, 502);
+    assert_advises(&host, "max_response_headers");
+}
+
+#[test]
+fn requests_over_the_concurrency_wait_their_turn() {
+    let host =
+        Host::of(&Guest::says("served").sleep(5), "max_concurrency = 1\nqueue_timeout = '1m'");
+    in_parallel(24, |_| assert_eq!(host.get("/").text(), "served"));
+}
+
+#[test]
+fn overload_is_a_503_that_spares_other_modules() {
+    for (keys, key) in [("max_queue = 0", "max_queue"), ("queue_timeout = '50ms'", "queue_timeout")]
+    {
+        let site = Site::new().route(
+            "/busy",
+            &Guest::ok().wait(),
+            &format!("{VOLUME}max_concurrency = 1\n{keys}"),
+        );
+        let host = site.route("/idle", &Guest::ok(), "").start();
+        let _held = host.hold("/busy");
+        let refused = host.get("/busy");
+        assert_eq!((refused.status, refused.header("retry-after")), (503, Some("1")));
+        assert_eq!(host.get("/idle").status, 200);
+        assert_advises(&host, key);
+    }
+}
+
+#[test]
+fn instances_are_capped_over_all_modules() {
+    let site = Site::new().route("/a", &Guest::ok().wait(), VOLUME).route(
+        "/b",
+        &Guest::ok(),
+        "queue_timeout = '50ms'",
+    );
+    let host = site.server("max_instances = 1").start();
+    let _held = host.hold("/a");
+    assert_eq!(host.get("/b").status, 503);
+    assert_mentions(&host.await_log("no free instance"), &["route=/b", "max_instances"]);
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn large_bodies_take_little_memory_in_either_direction() {
+    let host = Host::of(&Guest::ok().echo(), "max_body = '200MiB'\ntimeout = '5m'");
+    let before = host.memory("VmHWM");
+    assert_eq!(host.request("POST", "/").body(vec![7; 150 << 20]).send().body.len(), 150 << 20);
+    assert!(host.memory("VmHWM") < before + 40, "{before} MiB, then {}", host.memory("VmHWM"));
+}

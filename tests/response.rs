@@ -1,0 +1,144 @@
+//! How a guest's output becomes a response.
+
+use crate::support::{Guest, Host, Reply, VOLUME, assert_mentions, eventually};
+
+/// Its guest prints the request's body, so that a test can choose the output.
+fn parrot() -> Host {
+    Host::of(&Guest::new().echo(), "")
+}
+
+fn answer(host: &Host, output: impl AsRef<[u8]>) -> Reply {
+    host.request("POST", "/").body(output).send()
+}
+
+#[test]
+fn status_headers_and_body_pass_through() {
+    let output =
+        "Status: 201 Made\r\nSet-Cookie: a=1\r\nset-cookie: b=2\r\nX-Name: é\r\n\r\n\n\r\nbody";
+    let reply = answer(&parrot(), output);
+    assert_eq!((reply.status, reply.text()), (201, "\n\r\nbody"));
+    assert_eq!(reply.headers("set-cookie"), ["a=1", "b=2"]);
+    assert_eq!((reply.header("x-name"), reply.header("status")), (Some("é"), None));
+}
+
+#[test]
+fn a_location_alone_redirects() {
+    let reply = answer(&parrot(), "Location: /there\n\n");
+    assert_eq!((reply.status, reply.header("location")), (302, Some("/there")));
+}
+
+#[test]
+fn the_guest_cannot_corrupt_the_framing() {
+    let host = parrot();
+    for header in [
+        "Content-Length: 2",
+        "Content-Length: 9999999",
+        "Transfer-Encoding: chunked",
+        "Connection: close",
+    ] {
+        for length in [10, 300_000] {
+            let output = format!("Status: 200\n{header}\n\n{}", "x".repeat(length));
+            let mut connection = host.request("POST", "/").body(output).start();
+            assert_eq!(connection.reply().body.len(), length, "{header}");
+            assert_eq!(connection.send("GET /healthz HTTP/1.1\r\n\r\n").reply().text(), "OK");
+        }
+    }
+}
+
+#[test]
+fn head_204_and_304_have_no_body_and_keep_the_connection() {
+    let host = parrot();
+    for (method, output, length) in [
+        ("HEAD", "Status: 200\n\nfive!", Some("5")),
+        ("HEAD", "Status: 200\nContent-Length: 77\n\n", Some("77")),
+        ("GET", "Status: 204\n\nstray", None),
+        ("GET", "Status: 304\n\nstray", None),
+    ] {
+        let mut connection = host.request(method, "/").body(output).start();
+        assert_eq!(connection.head().header("content-length"), length, "{output:?}");
+        assert_eq!(connection.send("GET /healthz HTTP/1.1\r\n\r\n").reply().text(), "OK");
+    }
+}
+
+#[test]
+fn malformed_output_is_a_502_with_its_cause_in_the_log() {
+    let host = parrot();
+    for (output, cause) in [
+        ("", "wrote nothing"),
+        ("hello\n", "no blank line"),
+        ("X-A: b\n\n", "none of Content-Type"),
+        ("Status: teapot\n\n", "Status is not a number"),
+        ("Status: 200\nX-A: \x07\n\n", "x-a header"),
+    ] {
+        assert_eq!(answer(&host, output).status, 502);
+        assert_mentions(&host.await_log(cause), &["/..."]);
+    }
+}
+
+#[test]
+fn exit_zero_succeeds() {
+    assert_eq!(Host::of(&Guest::says("done").exit(0).print("never"), "").get("/").text(), "done");
+}
+
+#[test]
+fn a_crash_is_a_500_whose_cause_only_the_log_has() {
+    let named = Guest::says("partial").item("(func $culprit unreachable)").then("(call $culprit)");
+    let bad_pointer =
+        Guest::says("partial").then("(call $send (i32.const 1) (i32.const -8) (i32.const 16))");
+    for (guest, cause) in [
+        (named, "culprit"),
+        (Guest::says("partial").exit(3), "status 3"),
+        (bad_pointer, "out of bounds"),
+    ] {
+        let host = Host::of(&guest, "");
+        let reply = host.get("/");
+        assert_eq!((reply.status, reply.text()), (500, "500 Internal Server Error\n"));
+        host.await_log(cause);
+    }
+}
+
+#[test]
+fn output_streams_while_the_guest_runs() {
+    let host = Host::of(&Guest::says("first").wait().print("second"), VOLUME);
+    let mut connection = host.hold("/");
+    let head = connection.head();
+    assert_eq!(connection.chunk().unwrap().unwrap(), b"first");
+    host.release();
+    assert_eq!(connection.body(&head).unwrap(), b"second");
+}
+
+#[test]
+fn a_failure_while_streaming_breaks_the_transfer() {
+    for version in ["1.1", "1.0"] {
+        let host = Host::of(&Guest::says("first").wait().trap(), VOLUME);
+        let mut connection = host.connect();
+        let head = connection.send(format!("GET / HTTP/{version}\r\n\r\n")).head();
+        host.release();
+        assert_eq!((head.status, connection.body(&head).is_err()), (200, true), "HTTP/{version}");
+    }
+}
+
+#[test]
+fn a_get_is_cancelled_when_its_client_leaves() {
+    for guest in [Guest::new().wait(), Guest::says("streaming").sleep(150).wait()] {
+        let host = Host::of(
+            &guest,
+            &format!("{VOLUME}max_concurrency = 1\ntimeout = '1h'\nqueue_timeout = '1h'"),
+        );
+        drop(host.hold("/"));
+        // The second can only start once the first has given up the one place.
+        host.hold("/");
+    }
+}
+
+#[test]
+fn a_post_runs_to_its_end_when_its_client_leaves() {
+    for start in [Guest::new(), Guest::says("streaming").sleep(150)] {
+        let host = Host::of(&start.wait().sleep(500).flood(4).create_file("saved"), VOLUME);
+        let connection = host.request("POST", "/").start();
+        host.await_log("waiting");
+        drop(connection);
+        host.release();
+        eventually("the guest to finish", || host.site.path("data/saved").exists());
+    }
+}

@@ -1,0 +1,130 @@
+//! A running `dayfly`, on a free port of the loopback address.
+
+use std::fs::{self, File};
+use std::net::SocketAddr;
+use std::process::{Child, ExitStatus};
+use std::sync::Once;
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::{Connection, Guest, Reply, Request, Site, eventually};
+
+pub struct Host {
+    child: Child,
+    pub address: SocketAddr,
+    pub site: Site,
+}
+
+impl Host {
+    /// Serves one guest on `/...`.
+    pub fn of(guest: &Guest, keys: &str) -> Self {
+        Site::of(guest, keys).start()
+    }
+
+    /// Serves the project's own modules.toml.
+    pub fn demo() -> Self {
+        static BUILT: Once = Once::new();
+        BUILT.call_once(|| xtask::guests::build_examples().unwrap());
+        Site::new().args(&["-c", xtask::root().join("modules.toml").to_str().unwrap()]).start()
+    }
+
+    pub(super) fn start(site: Site) -> Self {
+        let mut host = Self::spawn(site);
+        host.await_ready();
+        host
+    }
+
+    pub(super) fn spawn(site: Site) -> Self {
+        Self { child: Self::launch(&site), address: ([127, 0, 0, 1], 0).into(), site }
+    }
+
+    fn launch(site: &Site) -> Child {
+        let log = File::create(site.path("host.log")).unwrap();
+        let mut command = site.command();
+        command.args(&site.arguments);
+        if !site.arguments.iter().any(|argument| argument == "-l") {
+            command.args(["-l", "127.0.0.1:0"]);
+        }
+        command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap()
+    }
+
+    fn await_ready(&mut self) {
+        eventually("the host to start", || {
+            assert!(self.child.try_wait().unwrap().is_none(), "the host ended");
+            self.log().contains("Ready: ")
+        });
+        self.address = self.announced("Ready: ");
+    }
+
+    /// The address at the end of the line that starts with `label`.
+    pub fn announced(&self, label: &str) -> SocketAddr {
+        let log = self.log();
+        let line = log.lines().find(|line| line.starts_with(label)).unwrap();
+        line.rsplit_once("://").unwrap().1.parse().unwrap()
+    }
+
+    pub fn request(&self, method: &str, path: &str) -> Request {
+        Request::new(self.address, method, path)
+    }
+
+    pub fn get(&self, path: &str) -> Reply {
+        self.request("GET", path).send()
+    }
+
+    pub fn connect(&self) -> Connection {
+        Connection::open(self.address)
+    }
+
+    /// Sends a GET to a guest that will `wait`, and returns once it does.
+    pub fn hold(&self, path: &str) -> Connection {
+        let before = self.log().matches("waiting\n").count();
+        let connection = self.request("GET", path).start();
+        eventually("the guest to wait", || self.log().matches("waiting\n").count() > before);
+        connection
+    }
+
+    /// Lets every guest that waits go on.
+    pub fn release(&self) {
+        self.site.write("data/go", "");
+    }
+
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.site.path("host.log")).unwrap()).into_owned()
+    }
+
+    /// Waits for a line of the log that has `text`, and returns that line.
+    pub fn await_log(&self, text: &str) -> String {
+        let find = || self.log().lines().find(|line| line.contains(text)).map(str::to_owned);
+        eventually(&format!("the log to say {text:?}"), || find().is_some());
+        find().unwrap()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn wait(&mut self) -> ExitStatus {
+        eventually("the host to end", || self.child.try_wait().unwrap().is_some());
+        self.child.wait().unwrap()
+    }
+
+    /// A size from /proc, such as `VmHWM`, in mebibytes.
+    #[cfg(target_os = "linux")]
+    pub fn memory(&self, field: &str) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        let line = status.lines().find(|line| line.starts_with(field)).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() / 1024
+    }
+}
+
+impl Drop for Host {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if std::thread::panicking() {
+            eprintln!("The host's log:\n{:.6000}", self.log());
+        } else {
+            assert!(!self.log().contains("panicked at host/"), "{}", self.log());
+        }
+    }
+}

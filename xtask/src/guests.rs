@@ -1,0 +1,47 @@
+//! Builds guests for WebAssembly.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result};
+
+use crate::{cargo, output, root, run};
+
+pub const TARGET: &str = "wasm32-wasip1";
+
+/// Builds all that the root modules.toml mounts.
+pub fn build_examples() -> Result<()> {
+    examples()?.iter().try_for_each(|name| build(name, TARGET).map(drop))
+}
+
+pub fn examples() -> Result<Vec<String>> {
+    let mut names = Vec::new();
+    for folder in fs::read_dir(root().join("examples"))? {
+        let folder = folder?;
+        if folder.path().join("Cargo.toml").exists() {
+            names.push(folder.file_name().to_string_lossy().into_owned());
+        }
+    }
+    names.sort();
+    Ok(names)
+}
+
+/// Builds one package by itself, so that it gets no SDK feature that only another asks for.
+pub fn build(package: &str, target: &str) -> Result<PathBuf> {
+    add_target(target)?;
+    run(cargo("build").args(["--profile", "guest", "--target", target, "--package", package]))?;
+    Ok(root().join(format!("target/{target}/guest/{package}.wasm")))
+}
+
+pub fn add_target(target: &str) -> Result<()> {
+    let mut rustc = Command::new("rustc");
+    let libraries =
+        output(rustc.current_dir(root()).args(["--print=target-libdir", "--target", target]))?;
+    if Path::new(libraries.trim()).is_dir() {
+        return Ok(());
+    }
+    run(Command::new("rustup").current_dir(root()).args(["target", "add", target])).with_context(
+        || format!("Rust's standard library for {target} is missing, and rustup could not add it"),
+    )
+}
