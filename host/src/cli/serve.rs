@@ -9,7 +9,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
 
 use super::{LoadArgs, say};
-use crate::quota::{CORES, DESCRIPTORS};
+use crate::quota::DESCRIPTORS;
 use crate::server::{self, Host};
 
 #[derive(Args)]
@@ -28,8 +28,7 @@ pub fn serve(load: &LoadArgs, args: &ServeArgs) -> anyhow::Result<()> {
     std::sync::LazyLock::force(&DESCRIPTORS);
     let (sandbox, table) = load.load()?;
     let host = Arc::new(Host::new(sandbox, table));
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().worker_threads(*CORES).enable_all().build()?;
+    let runtime = server::runtime()?;
     let outcome = runtime.block_on(serve_until_signalled(host, args));
     // A guest may have left a thread blocked for good, on a named pipe in a volume for one.
     runtime.shutdown_background();

@@ -6,7 +6,7 @@ use http::{Method, Request, Response, StatusCode};
 use hyper::body::Incoming;
 
 use super::body::Body;
-use super::{Host, execution, plain, upload};
+use super::{Host, batch, execution, plain, upload};
 use crate::cgi::{self, Origin, Peer};
 use crate::routes::{self, HEALTH};
 use crate::sandbox::Input;
@@ -49,5 +49,5 @@ pub async fn handle(
         stdin: upload.stdin,
         stdout: Arc::default(),
     };
-    Ok(execution::respond(&function.program, &head.method, input).await)
+    Ok(batch::staged(execution::respond(&function.program, &head.method, input)).await)
 }

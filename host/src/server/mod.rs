@@ -1,6 +1,7 @@
 //! Sockets and HTTP: takes requests to the current table, and responses back.
 
 mod activity;
+mod batch;
 mod body;
 mod connection;
 mod drain;
@@ -21,9 +22,15 @@ pub use listener::{bind, serve};
 
 use crate::config::ServerLimits;
 use crate::log::Throttle;
-use crate::quota::Budget;
+use crate::quota::{Budget, CORES};
 use crate::sandbox::Sandbox;
 use crate::table::Table;
+
+/// The threads that serve requests, one for each core.
+pub fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    builder.worker_threads(*CORES).on_thread_park(batch::note_idle).enable_all().build()
+}
 
 /// What all connections share.
 pub struct Host {
