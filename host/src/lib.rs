@@ -3,11 +3,13 @@
 //! The product is the `dayfly` command; this library only gives its entry point.
 //!
 //! A request moves one way: `server` → `routes` → `cgi` → `sandbox` → `cgi` → `server`. Off that
-//! path, `config` and `loader` build the `table` that it is routed by.
+//! path, `config` and `loader` build a whole new `table`, and `deploy` swaps it in.
 
+mod admin;
 mod cgi;
 mod cli;
 mod config;
+mod deploy;
 mod digest;
 mod loader;
 mod log;
@@ -18,6 +20,7 @@ mod sandbox;
 mod server;
 mod strings;
 mod table;
+mod tls;
 
 pub use cli::main;
 

@@ -25,7 +25,9 @@ impl Host {
     pub fn demo() -> Self {
         static BUILT: Once = Once::new();
         BUILT.call_once(|| xtask::guests::build_examples().unwrap());
-        Site::new().args(&["-c", xtask::root().join("modules.toml").to_str().unwrap()]).start()
+        let site = Site::new().args(&["-c", xtask::root().join("modules.toml").to_str().unwrap()]);
+        // Shared, so that the examples are compiled once.
+        site.env("DAYFLY_CACHE_DIR", env!("CARGO_TARGET_TMPDIR")).start()
     }
 
     pub(super) fn start(site: Site) -> Self {
@@ -54,6 +56,41 @@ impl Host {
             self.log().contains("Ready: ")
         });
         self.address = self.announced("Ready: ");
+    }
+
+    /// Ends the host as `kill -9` does, and starts another in the same folder.
+    pub fn restart(&mut self) {
+        self.child.kill().unwrap();
+        self.child.wait().unwrap();
+        self.child = Self::launch(&self.site);
+        self.await_ready();
+    }
+
+    /// Runs a subcommand against the admin API. Returns whether it succeeded, and what it printed.
+    pub fn admin(&self, arguments: &[&str]) -> (bool, String) {
+        let url = format!("http://{}", self.announced("Admin: "));
+        self.site.run(&[arguments, &["--admin", &url]].concat())
+    }
+
+    /// As `admin`, for a subcommand that must succeed.
+    #[track_caller]
+    pub fn order(&self, arguments: &[&str]) -> String {
+        let (succeeded, printed) = self.admin(arguments);
+        assert!(succeeded, "{printed}");
+        printed
+    }
+
+    /// Deploys a guest, which must succeed.
+    #[track_caller]
+    pub fn deploy(&self, route: &str, guest: &Guest) {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, guest.wat()).unwrap();
+        self.order(&["deploy", file.path().to_str().unwrap(), "--route", route]);
+    }
+
+    #[track_caller]
+    pub fn await_text(&self, path: &str, text: &str) {
+        eventually(&format!("{path} to say {text:?}"), || self.get(path).text() == text);
     }
 
     /// The address at the end of the line that starts with `label`.
@@ -106,6 +143,11 @@ impl Host {
     pub fn wait(&mut self) -> ExitStatus {
         eventually("the host to end", || self.child.try_wait().unwrap().is_some());
         self.child.wait().unwrap()
+    }
+
+    #[cfg(target_os = "linux")]
+    pub fn descriptors(&self) -> usize {
+        fs::read_dir(format!("/proc/{}/fd", self.child.id())).unwrap().count()
     }
 
     /// A size from /proc, such as `VmHWM`, in mebibytes.

@@ -5,12 +5,13 @@ mod guest;
 mod host;
 mod site;
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 pub use client::{Connection, Reply, Request};
 pub use guest::Guest;
 pub use host::Host;
-pub use site::{Site, VOLUME, entry};
+pub use site::{Site, TOKEN, VOLUME, entry};
 
 /// Bounds every wait. It ends a test that hangs; it measures nothing.
 const PATIENCE: Duration = Duration::from_secs(90);
@@ -38,6 +39,23 @@ pub fn in_parallel<T: Send>(threads: usize, work: impl Fn(usize) -> T + Sync) ->
         let threads: Vec<_> = (0..threads).map(|index| scope.spawn(move || work(index))).collect();
         threads.into_iter().map(|thread| thread.join().unwrap()).collect()
     })
+}
+
+/// Repeats `request` on several threads for as long as `work` runs.
+pub fn under_load(request: impl Fn() + Sync, work: impl FnOnce()) {
+    let done = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        for _ in 0..3 {
+            scope.spawn(|| {
+                for _ in (0..1_000_000).take_while(|_| !done.load(Ordering::Relaxed)) {
+                    request();
+                }
+            });
+        }
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
+        done.store(true, Ordering::Relaxed);
+        outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+    });
 }
 
 /// Bytes of every value, in no short cycle.

@@ -23,6 +23,8 @@ pub fn entry(route: &str, module: &str, keys: &str) -> String {
 /// Gives a guest the folder `data`, which every site has.
 pub const VOLUME: &str = "volumes = { \"/\" = \"data\" }\n";
 
+pub const TOKEN: &str = "a token for the tests";
+
 impl Site {
     pub fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
@@ -66,6 +68,11 @@ impl Site {
         self
     }
 
+    /// Turns the admin API on.
+    pub fn with_admin(self) -> Self {
+        self.args(&["--admin-listen", "127.0.0.1:0"]).env("DAYFLY_ADMIN_TOKEN", TOKEN)
+    }
+
     pub fn preamble(mut self, shell: &str) -> Self {
         self.preamble = format!("{shell} && ");
         self
@@ -75,6 +82,10 @@ impl Site {
         let path = self.path(name);
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         fs::write(path, content).unwrap();
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap()
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -90,7 +101,8 @@ impl Site {
             "sh",
             env!("CARGO_BIN_EXE_dayfly"),
         ]);
-        command.current_dir(self.folder.path()).env_remove("RUST_LOG").envs(self.variables.clone());
+        command.current_dir(self.folder.path()).env_remove("RUST_LOG");
+        command.env("XDG_CACHE_HOME", self.path("cache")).envs(self.variables.clone());
         command
     }
 

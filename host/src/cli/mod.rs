@@ -1,27 +1,25 @@
 //! The command line.
 
+mod load;
+mod remote;
 mod serve;
 
 use std::io::Write;
-use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::Arc;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Parser, Subcommand};
 
+use crate::log;
 use crate::report::Report;
-use crate::sandbox::Sandbox;
-use crate::table::Table;
-use crate::{loader, log};
 
 /// Serves WebAssembly modules over HTTP, with a fresh instance for every request.
 #[derive(Parser)]
-#[command(name = "dayfly", version)]
+#[command(name = "dayfly", version, args_conflicts_with_subcommands = true)]
 struct Cli {
     #[command(subcommand)]
     command: Option<Command>,
     #[command(flatten)]
-    load: LoadArgs,
+    load: load::LoadArgs,
     #[command(flatten)]
     serve: serve::ServeArgs,
 }
@@ -29,15 +27,9 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Check the configuration and its modules, and print the routes, without serving
-    Check,
-}
-
-/// What serving and checking have in common.
-#[derive(Args)]
-struct LoadArgs {
-    /// The file that maps routes to modules
-    #[arg(short, long, global = true, value_name = "FILE", default_value = "modules.toml")]
-    config: PathBuf,
+    Check(load::LoadArgs),
+    #[command(flatten)]
+    Remote(remote::Remote),
 }
 
 /// Runs the `dayfly` command with the arguments of this process.
@@ -57,28 +49,14 @@ pub fn main() -> ExitCode {
 fn run(cli: Cli) -> anyhow::Result<()> {
     log::start()?;
     match cli.command {
-        None => serve::serve(&cli.load, &cli.serve),
-        Some(Command::Check) => {
-            let (_, table) = cli.load.load()?;
-            say(format_args!("Routes:\n{table}{} is ready to serve", cli.load.config.display()));
+        None => cli.serve.run(&cli.load),
+        Some(Command::Check(args)) => {
+            let (loader, loaded) = args.load(false)?;
+            let config = loader.options.config.display();
+            say(format_args!("Routes:\n{}{config} is ready to serve", loaded.table));
             Ok(())
         }
-    }
-}
-
-impl LoadArgs {
-    fn load(&self) -> anyhow::Result<(Arc<Sandbox>, Table)> {
-        let mut report = Report::new(&self.config);
-        let config = loader::read_config(&self.config, &mut report);
-        let sandbox = Arc::new(Sandbox::new(&config.server)?);
-        let table = loader::load(&sandbox, &self.config, &config, &mut report);
-        if report.has_errors() {
-            return Err(report.into());
-        }
-        if !report.is_empty() {
-            complain(report);
-        }
-        Ok((sandbox, table))
+        Some(Command::Remote(remote)) => remote.run(),
     }
 }
 

@@ -1,22 +1,35 @@
-//! `dayfly` without a subcommand: loads everything, then opens the port.
+//! `dayfly` without a subcommand: loads everything, then opens the ports.
 
 use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::Context;
+use anyhow::{Context, Result};
 use clap::Args;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::oneshot;
 
-use super::{LoadArgs, say};
+use super::load::LoadArgs;
+use super::say;
+use crate::admin::{Admin, Token};
+use crate::deploy::{self, Deployer, State, Trigger};
 use crate::quota::DESCRIPTORS;
-use crate::server::{self, Host};
+use crate::server::{self, Listener};
 
 #[derive(Args)]
 pub struct ServeArgs {
     /// The address to serve on; port 0 takes any free one
     #[arg(short, long, value_name = "ADDR", default_value = "127.0.0.1:3000", value_parser = address)]
     listen: SocketAddr,
+    /// Reload on SIGHUP only, not when files change
+    #[arg(long)]
+    no_watch: bool,
+    /// Serve the admin API on this address; it needs a token in DAYFLY_ADMIN_TOKEN
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    admin_listen: Option<SocketAddr>,
+    /// Read the admin API's token from this file instead
+    #[arg(long, value_name = "FILE", env = "DAYFLY_ADMIN_TOKEN_FILE")]
+    admin_token_file: Option<PathBuf>,
 }
 
 fn address(text: &str) -> Result<SocketAddr, String> {
@@ -24,33 +37,76 @@ fn address(text: &str) -> Result<SocketAddr, String> {
     found.ok_or_else(|| "expected a host and a port, such as 127.0.0.1:3000 or [::]:80".into())
 }
 
-pub fn serve(load: &LoadArgs, args: &ServeArgs) -> anyhow::Result<()> {
-    std::sync::LazyLock::force(&DESCRIPTORS);
-    let (sandbox, table) = load.load()?;
-    let host = Arc::new(Host::new(sandbox, table));
-    let runtime = server::runtime()?;
-    let outcome = runtime.block_on(serve_until_signalled(host, args));
-    // A guest may have left a thread blocked for good, on a named pipe in a volume for one.
-    runtime.shutdown_background();
-    outcome
+impl ServeArgs {
+    pub fn run(&self, load: &LoadArgs) -> Result<()> {
+        std::sync::LazyLock::force(&DESCRIPTORS);
+        let runtime = server::runtime()?;
+        let outcome = {
+            let _context = runtime.enter();
+            self.start(load).and_then(|listener| runtime.block_on(listener))
+        };
+        // A guest may have left a thread blocked for good, on a named pipe in a volume for one.
+        runtime.shutdown_background();
+        outcome
+    }
+
+    /// Does all that can fail, and returns the serving.
+    fn start(&self, load: &LoadArgs) -> Result<impl Future<Output = Result<()>> + use<>> {
+        let hangups = signal(SignalKind::hangup())?;
+        // With a handler, a write past `ulimit -f` fails, and does not end the host.
+        drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
+        let token =
+            self.admin_listen.map(|_| Token::find(self.admin_token_file.as_deref())).transpose()?;
+        let (loader, loaded) = load.load(token.is_some())?;
+        let state = State::new(loader.options.state.clone());
+        let mut announcement = format!("Routes:\n{}", loaded.table);
+        let deployer = Arc::new(Deployer::new(loader, loaded));
+        let host = deployer.host();
+        let stops = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
+
+        if let Some((address, token)) = self.admin_listen.zip(token) {
+            let admin = Arc::new(Admin::new(deployer.clone(), state, token));
+            let listener = Listener::bind(address, host, Some(admin))
+                .with_context(|| busy(address, "--admin-listen"))?;
+            if !address.ip().to_canonical().is_loopback() {
+                tracing::warn!(
+                    "the admin API listens beyond loopback without TLS, so whoever can read \
+                     the network can take its token"
+                );
+            }
+            announcement += &format!("Admin: serving on {}\n", listener.url());
+            tokio::spawn(listener.serve(std::future::pending()));
+        }
+        let listener =
+            Listener::bind(self.listen, host, None).with_context(|| busy(self.listen, "-l"))?;
+        if !self.no_watch {
+            deploy::watch(deployer.clone())?;
+        }
+        tokio::spawn(reload_on(hangups, deployer));
+        say(format_args!("{announcement}Ready: serving on {}", listener.url()));
+        Ok(serve_until(stops, listener))
+    }
 }
 
-async fn serve_until_signalled(host: Arc<Host>, args: &ServeArgs) -> anyhow::Result<()> {
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+fn busy(address: SocketAddr, flag: &str) -> String {
+    format!("cannot listen on {address} (`{flag}`)")
+}
+
+async fn reload_on(mut hangups: Signal, deployer: Arc<Deployer>) {
+    while hangups.recv().await.is_some() {
+        let deployer = deployer.clone();
+        let _ = tokio::task::spawn_blocking(move || deployer.reload(Trigger::Signal)).await;
+    }
+}
+
+async fn serve_until(
+    [mut terminate, mut interrupt]: [Signal; 2],
+    listener: Listener,
+) -> Result<()> {
     let mut signalled =
         async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
-
-    let listener = server::bind(args.listen).with_context(|| {
-        format!("cannot listen on {}; choose another address with `-l`", args.listen)
-    })?;
-    let (table, address) = (host.table.load_full(), listener.local_addr()?);
-    say(format_args!("Routes:\n{table}Ready: serving on http://{address}"));
-    drop(table);
-
     let (stop, stopped) = oneshot::channel();
-    let serving =
-        tokio::spawn(server::serve(host, listener, async { stopped.await.unwrap_or(()) }));
+    let serving = tokio::spawn(listener.serve(async { stopped.await.unwrap_or(()) }));
     signalled().await;
     tracing::info!("stopping once the requests in hand are answered; signal again to stop now");
     let _ = stop.send(());

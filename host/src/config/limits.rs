@@ -53,6 +53,7 @@ limits! {
         max_instances: usize = 1024, count;
         max_connections: usize = 8192, count;
         max_uploads: u64 = GIB, size;
+        max_module: u64 = 128 * MIB, size;
         max_request_headers: usize = 64 << 10, size_between(ByteSize(KIB), ByteSize(MIB));
         max_stack: usize = 1 << 20, size_between(ByteSize(64 * KIB), ByteSize(GIB));
         max_table_elements: usize = 200_000, count;

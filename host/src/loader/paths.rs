@@ -2,29 +2,31 @@
 
 use std::path::{Path, PathBuf};
 
+use super::Inputs;
 use crate::report::Problem;
 
 pub struct Paths<'a> {
     pub config: &'a Path,
+    pub inputs: &'a mut Inputs,
 }
 
 impl Paths<'_> {
     /// Returns where `written` is, with a warning if that is not where it should be.
     ///
     /// A path that is nowhere comes back beside modules.toml, for the error that follows.
-    pub fn find(&self, written: &str) -> (PathBuf, Option<Problem>) {
+    pub fn find(&mut self, written: &str) -> (PathBuf, Option<Problem>) {
         let folder = self.config.parent().unwrap_or(Path::new(""));
         let beside = folder.join(written);
-        if beside.exists() {
+        if self.inputs.exists(&beside) {
             return (beside, None);
         }
-        if Path::new(written).exists() {
+        if self.inputs.exists(Path::new(written)) {
             let warning =
                 Problem::warning(format!("{written} was found only in the working directory"));
             return (written.into(), Some(warning.help(self.relative_rule())));
         }
         let with_slashes = folder.join(written.replace('\\', "/"));
-        if with_slashes.exists() {
+        if self.inputs.exists(&with_slashes) {
             let warning =
                 Problem::warning(format!("{written} was read as {}", with_slashes.display()));
             return (with_slashes, Some(warning.help("write paths with forward slashes")));

@@ -23,20 +23,20 @@ pub struct Resolved<'a> {
     pub volumes: Vec<Volume>,
 }
 
-struct Resolver<'a> {
+struct Resolver<'a, 'p> {
     entry: &'a Entry,
-    paths: &'a Paths<'a>,
+    paths: &'a mut Paths<'p>,
     report: &'a mut Report,
 }
 
-pub fn resolve<'a>(entry: &'a Entry, paths: &Paths<'_>, report: &mut Report) -> Resolved<'a> {
+pub fn resolve<'a>(entry: &'a Entry, paths: &mut Paths<'_>, report: &mut Report) -> Resolved<'a> {
     let mut resolver = Resolver { entry, paths, report };
     let module = resolver.find(&entry.module.value, entry.module.line);
     let (environment, secrets) = resolver.environment();
     Resolved { entry, module, environment, secrets, volumes: resolver.volumes() }
 }
 
-impl Resolver<'_> {
+impl Resolver<'_, '_> {
     fn environment(&mut self) -> (BTreeMap<String, String>, Vec<String>) {
         let (mut environment, mut secrets) = (BTreeMap::new(), Vec::new());
         for Located { value: variable, line } in &self.entry.environment {
@@ -71,7 +71,8 @@ impl Resolver<'_> {
                 .into_string()
                 .map_err(|_| Problem::error(format!("the host's variable {name} is not UTF-8"))),
             Setting::FromFile(written) => {
-                let bytes = fs::read(self.find(written, line)).map_err(|error| {
+                let path = self.find(written, line);
+                let bytes = self.paths.inputs.read(&path).map_err(|error| {
                     Problem::error(format!("cannot read {written}: {}", cause(&error)))
                         .help(self.paths.advice(written, "the file holds the variable's value"))
                 })?;

@@ -80,7 +80,6 @@ mod tests {
             let mut routes = Routes::default();
             for (index, text) in texts.iter().enumerate() {
                 let pattern = Pattern::parse(text).unwrap();
-                prop_assert_eq!(pattern.matches(&path), rank(text, &path).is_some());
                 routes.insert(&pattern, index);
             }
             let best = (0..texts.len())

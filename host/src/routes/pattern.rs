@@ -1,6 +1,7 @@
 //! The text of a route: `/app` exactly, or `/app/...` and all below it.
 
 use std::fmt;
+use std::hash::{Hash, Hasher};
 
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
@@ -57,10 +58,9 @@ impl Pattern {
         self.is_prefix
     }
 
-    #[cfg(test)]
-    pub fn matches(&self, path: &str) -> bool {
-        path.strip_prefix(&self.mount)
-            .is_some_and(|rest| rest.is_empty() || (self.is_prefix && rest.starts_with('/')))
+    /// The same for all spellings of the route.
+    pub fn key(&self) -> String {
+        format!("{}{}", self.mount, if self.is_prefix { WILDCARD } else { "" })
     }
 }
 
@@ -68,6 +68,14 @@ impl Pattern {
 impl PartialEq for Pattern {
     fn eq(&self, other: &Self) -> bool {
         (&self.mount, self.is_prefix) == (&other.mount, other.is_prefix)
+    }
+}
+
+impl Eq for Pattern {}
+
+impl Hash for Pattern {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (&self.mount, self.is_prefix).hash(state);
     }
 }
 

@@ -22,6 +22,20 @@ pub struct Engines {
 /// Native code. Running it is only safe if Wasmtime made it, so its bytes are private.
 pub struct Artifact(Vec<u8>);
 
+impl Artifact {
+    /// # Safety
+    ///
+    /// `bytes` must be what `as_bytes` gave for some artifact, unchanged.
+    #[expect(unsafe_code)]
+    pub unsafe fn from_bytes(bytes: Vec<u8>) -> Self {
+        Self(bytes)
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
 impl Engines {
     pub fn new(limits: &ServerLimits) -> wasmtime::Result<Self> {
         let mut config = Config::new();
@@ -53,10 +67,14 @@ impl Engines {
         self.linkers().map(|linker| linker.engine().clone()).collect()
     }
 
+    pub fn compiler(&self) -> &Engine {
+        self.on_demand.engine()
+    }
+
     /// Compiles a module in the binary or the text format.
     pub fn compile(&self, bytes: &[u8]) -> Result<Artifact, Problem> {
         let binary = super::format::to_binary(bytes)?;
-        let code = self.on_demand.engine().precompile_module(&binary).map_err(|error| {
+        let code = self.compiler().precompile_module(&binary).map_err(|error| {
             Problem::error(format!("not a valid module: {error:#}"))
                 .help("build it again; the file may be damaged or half written")
         })?;

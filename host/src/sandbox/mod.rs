@@ -1,5 +1,6 @@
 //! Compiles modules, and runs one limited instance of them at a time. It knows nothing of HTTP.
 
+mod cache;
 mod compiled;
 mod engine;
 mod failure;
@@ -12,8 +13,10 @@ mod state;
 mod stderr;
 mod wasi;
 
+use std::path::Path;
 use std::sync::Arc;
 
+use cache::Cache;
 pub use compiled::Compiled;
 use engine::Engines;
 pub use failure::Failure;
@@ -23,24 +26,35 @@ use scheduler::Scheduler;
 pub use state::Input;
 
 use crate::config::ServerLimits;
+use crate::digest::Digest;
 use crate::report::Problem;
 
 /// What lives as long as the host: the engines, the instance pool and the epoch thread.
 pub struct Sandbox {
     engines: Engines,
+    cache: Option<Cache>,
     scheduler: Arc<Scheduler>,
     limits: Arc<ServerLimits>,
 }
 
 impl Sandbox {
-    pub fn new(limits: &ServerLimits) -> anyhow::Result<Self> {
+    pub fn new(limits: &ServerLimits, cache: Option<&Path>) -> anyhow::Result<Self> {
         let engines = Engines::new(limits)?;
+        let cache = cache.and_then(|folder| Cache::open(folder, engines.compiler()));
         let scheduler = Scheduler::start(engines.all())?;
-        Ok(Self { engines, scheduler, limits: Arc::new(limits.clone()) })
+        Ok(Self { engines, cache, scheduler, limits: Arc::new(limits.clone()) })
     }
 
-    pub fn compile(&self, bytes: &[u8]) -> Result<Compiled, Problem> {
-        self.engines.link(&self.engines.compile(bytes)?)
+    /// `digest` is that of `bytes`.
+    pub fn compile(&self, digest: Digest, bytes: &[u8]) -> Result<Compiled, Problem> {
+        if let Some(artifact) = self.cache.as_ref().and_then(|cache| cache.get(digest)) {
+            tracing::debug!("took {} from the cache", digest.short());
+            return self.engines.link(&artifact);
+        }
+        let artifact = self.engines.compile(bytes)?;
+        tracing::debug!("compiled {}", digest.short());
+        self.cache.iter().for_each(|cache| cache.put(digest, &artifact));
+        self.engines.link(&artifact)
     }
 
     pub fn program(

@@ -17,6 +17,7 @@ use tokio::time::{Instant, sleep};
 
 use super::activity::{Activity, Phase};
 use super::body::Body;
+use super::listener::Port;
 use super::socket::Socket;
 use super::{Host, handler, plain};
 use crate::cgi::Peer;
@@ -24,8 +25,9 @@ use crate::cgi::Peer;
 /// How long a connection over `max_connections` may take to ask for its 503.
 const SURPLUS_PATIENCE: Duration = Duration::from_secs(1);
 
-struct Connection {
-    host: Arc<Host>,
+struct Connection<'a> {
+    host: &'a Host,
+    port: &'a Port,
     remote: SocketAddr,
     peer: Peer,
     activity: Arc<Activity>,
@@ -33,11 +35,12 @@ struct Connection {
     surplus: bool,
 }
 
-pub async fn serve(host: Arc<Host>, stream: TcpStream, remote: SocketAddr, surplus: bool) {
+pub async fn serve(port: &Port, stream: TcpStream, remote: SocketAddr, surplus: bool) {
     let Ok(local) = stream.local_addr() else { return };
     let default_host = SocketAddr::new(local.ip().to_canonical(), local.port()).to_string();
     let peer = Peer::new(remote, default_host, false);
-    let connection = Connection { host, remote, peer, activity: Arc::default(), surplus };
+    let connection =
+        Connection { host: &port.host, port, remote, peer, activity: Arc::default(), surplus };
     let socket = Socket::new(stream, connection.activity.clone());
     tokio::select! {
         biased;
@@ -46,7 +49,7 @@ pub async fn serve(host: Arc<Host>, stream: TcpStream, remote: SocketAddr, surpl
     }
 }
 
-impl Connection {
+impl Connection<'_> {
     async fn speak(&self, socket: Socket) {
         let service = service_fn(|request| self.answer(request));
         let http = http1::Builder::new()
@@ -92,9 +95,10 @@ impl Connection {
         let in_flight = self.activity.begin();
         let (version, has_body) = (request.version(), !request.body().is_end_stream());
         async move {
-            let outcome = match self.surplus {
-                true => Err(plain::status(StatusCode::SERVICE_UNAVAILABLE)),
-                false => handler::handle(&self.host, &self.peer, request).await,
+            let outcome = match &self.port.endpoint {
+                _ if self.surplus => Err(plain::status(StatusCode::SERVICE_UNAVAILABLE)),
+                Some(endpoint) => endpoint.clone().handle(request).await,
+                None => handler::handle(self.host, &self.peer, request).await,
             };
             let body_unread = has_body && outcome.is_err();
             let (Ok(mut response) | Err(mut response)) = outcome;

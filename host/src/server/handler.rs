@@ -2,14 +2,17 @@
 
 use std::sync::Arc;
 
+use http::request::Parts;
 use http::{Method, Request, Response, StatusCode};
 use hyper::body::Incoming;
 
 use super::body::Body;
+use super::upload::Upload;
 use super::{Host, batch, execution, plain, upload};
 use crate::cgi::{self, Origin, Peer};
 use crate::routes::{self, HEALTH};
 use crate::sandbox::Input;
+use crate::table::Function;
 
 /// `Err` is a response given before the request's body was read to its end.
 pub async fn handle(
@@ -31,23 +34,28 @@ pub async fn handle(
     let function = function.ok_or_else(|| plain::text(StatusCode::NOT_FOUND, ""))?;
 
     let grants = &function.program.grants;
-    let upload = upload::receive(body, grants, host).await.map_err(|refusal| {
-        grants.warn(refusal.explain());
+    let upload = upload::receive(body, grants.limits.max_body, &grants.quota.uploads, host);
+    let upload = upload.await.map_err(|refusal| {
+        grants.warn(refusal.explain("`max_body`"));
         plain::status(refusal.status())
     })?;
+    Ok(batch::staged(invoke(&function, &head, &path, &origin, peer, upload)).await)
+}
 
-    let request = cgi::Request {
-        head: &head,
-        path: &path,
-        origin: &origin,
-        peer,
-        body_length: upload.length,
-    };
+pub(super) fn invoke<'a>(
+    function: &'a Function,
+    head: &'a Parts,
+    path: &str,
+    origin: &Origin<'_>,
+    peer: &Peer,
+    upload: Upload,
+) -> impl Future<Output = Response<Body>> + use<'a> {
+    let request = cgi::Request { head, path, origin, peer, body_length: upload.length };
     let input = Input {
         environment: function.script.environment(&request),
         arguments: function.script.arguments(&request),
         stdin: upload.stdin,
         stdout: Arc::default(),
     };
-    Ok(batch::staged(execution::respond(&function.program, &head.method, input)).await)
+    execution::respond(&function.program, &head.method, input)
 }

@@ -2,93 +2,141 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::{Request, Response};
+use hyper::body::Incoming;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::time::{sleep, timeout};
 
-use super::{Host, connection};
-use crate::quota::DESCRIPTORS;
+use super::{Body, Host, connection};
+use crate::quota::{Budget, DESCRIPTORS};
 
 const BACKLOG: u32 = 4096;
 /// How many connections over the limit are told so at once. Further ones are just closed.
 const SURPLUS: u64 = 64;
+/// The admin API has connections of its own, so that it answers while the host is full.
+const ADMIN_CONNECTIONS: u64 = 128;
 /// Lets a request that was already on its way arrive before its connection is closed as idle.
 const LAST_CALL: Duration = Duration::from_millis(200);
 
-pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    socket.listen(BACKLOG)
+/// `Err` is a response given before the request's body was read to its end.
+pub type Answer = Pin<Box<dyn Future<Output = Result<Response<Body>, Response<Body>>> + Send>>;
+
+/// What a listener serves in place of the host's table.
+pub trait Endpoint: Send + Sync {
+    fn handle(self: Arc<Self>, request: Request<Incoming>) -> Answer;
 }
 
-pub async fn serve(host: Arc<Host>, listener: TcpListener, stop: impl Future<Output = ()>) {
-    tokio::select! {
-        () = accept(&host, &listener) => {}
-        () = stop => {}
-    }
-    host.drain.begin();
-    admit_backlog(&host, listener);
-
-    let drained = async {
-        let in_hand = || host.connections.used() > 0 || host.sandbox.instances_running() > 0;
-        if in_hand() {
-            sleep(LAST_CALL).await;
-        }
-        host.drain.close();
-        while in_hand() {
-            sleep(Duration::from_millis(10)).await;
-        }
-    };
-    if timeout(host.limits.drain_timeout, drained).await.is_err() {
-        tracing::warn!("stopping with requests unfinished; raise `drain_timeout` under [server]");
-    }
+pub struct Listener {
+    socket: TcpListener,
+    address: SocketAddr,
+    port: Arc<Port>,
 }
 
-async fn accept(host: &Arc<Host>, listener: &TcpListener) {
-    loop {
-        match listener.accept().await {
-            Ok((stream, remote)) => admit(host, stream, remote),
-            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-            Err(error) => {
-                // Most often the descriptors have run out, and some will come back.
-                host.warn(format_args!("cannot accept a connection: {error}"));
-                sleep(Duration::from_millis(50)).await;
+/// What the connections of one listener share.
+pub(super) struct Port {
+    pub host: Arc<Host>,
+    pub endpoint: Option<Arc<dyn Endpoint>>,
+    connections: Budget,
+}
+
+impl Listener {
+    pub fn bind(
+        address: SocketAddr,
+        host: &Arc<Host>,
+        endpoint: Option<Arc<dyn Endpoint>>,
+    ) -> io::Result<Self> {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        let socket = socket.listen(BACKLOG)?;
+        let port = Arc::new(Port { host: host.clone(), endpoint, connections: Budget::default() });
+        Ok(Self { address: socket.local_addr()?, socket, port })
+    }
+
+    pub fn url(&self) -> String {
+        format!("http://{}", self.address)
+    }
+
+    pub async fn serve(self, stop: impl Future<Output = ()>) {
+        tokio::select! {
+            () = self.accept() => {}
+            () = stop => {}
+        }
+        let Self { socket, port, .. } = self;
+        let host = &port.host;
+        host.drain.begin();
+        port.admit_backlog(socket);
+
+        let drained = async {
+            let in_hand = || port.connections.used() > 0 || host.sandbox.instances_running() > 0;
+            if in_hand() {
+                sleep(LAST_CALL).await;
+            }
+            host.drain.close();
+            while in_hand() {
+                sleep(Duration::from_millis(10)).await;
+            }
+        };
+        if timeout(host.limits.drain_timeout, drained).await.is_err() {
+            tracing::warn!(
+                "stopping with requests unfinished; raise `drain_timeout` under [server]"
+            );
+        }
+    }
+
+    async fn accept(&self) {
+        loop {
+            match self.socket.accept().await {
+                Ok((stream, remote)) => self.port.admit(stream, remote),
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    // Most often the descriptors have run out, and some will come back.
+                    self.port.host.warn(format_args!("cannot accept a connection: {error}"));
+                    sleep(Duration::from_millis(50)).await;
+                }
             }
         }
     }
 }
 
-/// Closing a listener resets the connections that the kernel has accepted for it.
-fn admit_backlog(host: &Arc<Host>, listener: TcpListener) {
-    let Ok(listener) = listener.into_std() else { return };
-    for (stream, remote) in (0..BACKLOG).map_while(|_| listener.accept().ok()) {
-        if let Ok(stream) = stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream))
-        {
-            admit(host, stream, remote);
+impl Port {
+    /// Closing a listener resets the connections that the kernel has accepted for it.
+    fn admit_backlog(self: &Arc<Self>, listener: TcpListener) {
+        let Ok(listener) = listener.into_std() else { return };
+        for (stream, remote) in (0..BACKLOG).map_while(|_| listener.accept().ok()) {
+            if let Ok(stream) =
+                stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream))
+            {
+                self.admit(stream, remote);
+            }
         }
     }
-}
 
-fn admit(host: &Arc<Host>, stream: TcpStream, remote: SocketAddr) {
-    // Half of the descriptors stay free for volumes, uploads and reloads.
-    let (limit, remedy) = match (host.limits.max_connections as u64, *DESCRIPTORS / 2) {
-        (wanted, possible) if wanted <= possible => (wanted, "`max_connections` under [server]"),
-        (_, possible) => (possible, "`ulimit -n`"),
-    };
-    let mut claim = host.connections.claim();
-    let surplus = !claim.grow(1, limit);
-    if surplus {
-        host.warn(format_args!("refused a connection, as {limit} are open; raise {remedy}"));
-        if !claim.grow(1, limit + SURPLUS) {
-            return;
+    fn admit(self: &Arc<Self>, stream: TcpStream, remote: SocketAddr) {
+        // Half of the descriptors stay free for volumes, uploads and reloads.
+        let (limit, remedy) = match (self.host.limits.max_connections as u64, *DESCRIPTORS / 2) {
+            _ if self.endpoint.is_some() => (ADMIN_CONNECTIONS, " to the admin API"),
+            (wanted, possible) if wanted <= possible => {
+                (wanted, "; raise `max_connections` under [server]")
+            }
+            (_, possible) => (possible, "; raise `ulimit -n`"),
+        };
+        let mut claim = self.connections.claim();
+        let surplus = !claim.grow(1, limit);
+        if surplus {
+            self.host.warn(format_args!("refused a connection, as {limit} are open{remedy}"));
+            if !claim.grow(1, limit + SURPLUS) {
+                return;
+            }
         }
+        let port = self.clone();
+        tokio::spawn(async move {
+            connection::serve(&port, stream, remote, surplus).await;
+            drop(claim);
+        });
     }
-    let host = host.clone();
-    tokio::spawn(async move {
-        connection::serve(host, stream, remote, surplus).await;
-        drop(claim);
-    });
 }

@@ -8,17 +8,20 @@ mod drain;
 mod execution;
 mod handler;
 mod listener;
-mod plain;
+pub mod plain;
+mod probe;
 mod socket;
-mod upload;
+pub mod upload;
 
 use std::fmt;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 
+pub use body::Body;
 use drain::Drain;
-pub use listener::{bind, serve};
+pub use listener::{Answer, Endpoint, Listener};
+pub use probe::probe;
 
 use crate::config::ServerLimits;
 use crate::log::Throttle;
@@ -36,8 +39,7 @@ pub fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
 pub struct Host {
     pub table: ArcSwap<Table>,
     sandbox: Arc<Sandbox>,
-    limits: ServerLimits,
-    connections: Budget,
+    pub limits: ServerLimits,
     uploads: Budget,
     drain: Drain,
     complaints: Throttle,
@@ -49,7 +51,6 @@ impl Host {
             table: ArcSwap::from_pointee(table),
             limits: sandbox.limits().clone(),
             sandbox,
-            connections: Budget::default(),
             uploads: Budget::default(),
             drain: Drain::default(),
             complaints: Throttle::default(),

@@ -10,8 +10,7 @@ use hyper::body::{Body, Incoming};
 use tokio::time::{Instant, timeout_at};
 
 use super::Host;
-use crate::quota::Claim;
-use crate::sandbox::Grants;
+use crate::quota::{Budget, Claim};
 
 const IN_MEMORY: usize = 1 << 20;
 /// What must arrive within each `body_timeout`. Less would let a trickle hold its bytes for ever.
@@ -20,6 +19,12 @@ const PROGRESS: u64 = 4 << 10;
 pub struct Upload {
     pub length: u64,
     pub stdin: Box<dyn Read + Send>,
+}
+
+impl Upload {
+    pub fn none() -> Self {
+        Self { length: 0, stdin: Box::new(io::empty()) }
+    }
 }
 
 #[derive(Debug)]
@@ -41,10 +46,11 @@ impl Refusal {
         }
     }
 
-    pub fn explain(&self) -> String {
+    /// `key` is the setting that limits the body.
+    pub fn explain(&self, key: &str) -> String {
         match self {
             Self::TooLarge(limit) => {
-                format!("refused a body over {}; raise `max_body`", ByteSize(*limit))
+                format!("refused a body over {}; raise {key}", ByteSize(*limit))
             }
             Self::HostFull => {
                 "refused a body, as too many bytes are held; raise `max_uploads` under [server]"
@@ -62,22 +68,33 @@ impl Refusal {
     }
 }
 
-pub async fn receive(body: Incoming, grants: &Grants, host: &Host) -> Result<Upload, Refusal> {
+/// `own` counts the bytes held for the same module.
+pub async fn receive(
+    body: Incoming,
+    max_body: u64,
+    own: &Budget,
+    host: &Host,
+) -> Result<Upload, Refusal> {
     if body.is_end_stream() {
-        return Ok(Upload { length: 0, stdin: Box::new(io::empty()) });
+        return Ok(Upload::none());
     }
     // Before the first read, so that a client that expects `100 Continue` sends nothing.
-    if body.size_hint().lower() > grants.limits.max_body {
-        return Err(Refusal::TooLarge(grants.limits.max_body));
+    if body.size_hint().lower() > max_body {
+        return Err(Refusal::TooLarge(max_body));
     }
-    Box::pin(gather(body, grants, host)).await
+    Box::pin(gather(body, max_body, own, host)).await
 }
 
-async fn gather(mut body: Incoming, grants: &Grants, host: &Host) -> Result<Upload, Refusal> {
-    let (max_body, server) = (grants.limits.max_body, &host.limits);
+async fn gather(
+    mut body: Incoming,
+    max_body: u64,
+    own: &Budget,
+    host: &Host,
+) -> Result<Upload, Refusal> {
+    let server = &host.limits;
     // One module's uploads leave room for the others'.
     let module_share = max_body.max(server.max_uploads / 2);
-    let [mut in_module, mut in_host] = [grants.quota.uploads.claim(), host.uploads.claim()];
+    let [mut in_module, mut in_host] = [own.claim(), host.uploads.claim()];
     let (mut buffer, mut file) = (Vec::new(), None);
     let (mut deadline, mut next_progress) = (Instant::now() + server.body_timeout, PROGRESS);
 

@@ -11,6 +11,7 @@ use wasmtime_wasi::p1::WasiP1Ctx;
 use wasmtime_wasi::p2::pipe::{MemoryInputPipe, MemoryOutputPipe};
 use wasmtime_wasi::{FsPerms, WasiCtxBuilder};
 
+use crate::digest::Digest;
 use crate::sandbox::{Compiled, Grants, Input, Pipe, Sandbox, Volume};
 use crate::strings::Strings;
 
@@ -101,7 +102,8 @@ struct Pair {
     stock: InstancePre<WasiP1Ctx>,
 }
 
-static SANDBOX: LazyLock<Sandbox> = LazyLock::new(|| Sandbox::new(&Default::default()).unwrap());
+static SANDBOX: LazyLock<Sandbox> =
+    LazyLock::new(|| Sandbox::new(&Default::default(), None).unwrap());
 
 static PAIRS: LazyLock<[Pair; 2]> = LazyLock::new(|| {
     super::MODULES.map(|imports_from| {
@@ -110,7 +112,7 @@ static PAIRS: LazyLock<[Pair; 2]> = LazyLock::new(|| {
         wasmtime_wasi::p1::add_to_linker_async(&mut linker, |context| context).unwrap();
         wasmtime_wasi::p0::add_to_linker_async(&mut linker, |context| context).unwrap();
         let module = Module::new(linker.engine(), &binary).unwrap();
-        let ours = Arc::new(SANDBOX.compile(&binary).unwrap());
+        let ours = Arc::new(SANDBOX.compile(Digest::of(&binary), &binary).unwrap());
         Pair { ours, stock: linker.instantiate_pre(&module).unwrap() }
     })
 });

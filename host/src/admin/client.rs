@@ -1,0 +1,87 @@
+//! Calls the admin API of a running host.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use http::Method;
+use serde::de::DeserializeOwned;
+use url::Url;
+
+use super::{DEPLOY, Failure, HISTORY, ROLLBACK, STATUS, Token, UNDEPLOY};
+use crate::deploy::view::{Events, Outcome, Status};
+
+pub struct Client {
+    base: Url,
+    token: Token,
+    http: reqwest::Client,
+}
+
+type Query<'a> = [(&'a str, Option<&'a str>)];
+
+impl Client {
+    pub fn new(base: Url, token: Token) -> Result<Self> {
+        // The token goes to this host alone: through no proxy, and along no redirect.
+        let http = crate::tls::client().no_proxy().redirect(reqwest::redirect::Policy::none());
+        Ok(Self { base, token, http: http.connect_timeout(Duration::from_secs(10)).build()? })
+    }
+
+    pub async fn status(&self) -> Result<Status> {
+        self.call(Method::GET, STATUS, &[], Vec::new()).await
+    }
+
+    pub async fn history(&self, route: Option<&str>) -> Result<Events> {
+        self.call(Method::GET, HISTORY, &[("route", route)], Vec::new()).await
+    }
+
+    pub async fn deploy(
+        &self,
+        route: &str,
+        module: Vec<u8>,
+        check: Option<&str>,
+    ) -> Result<Outcome> {
+        self.call(Method::POST, DEPLOY, &[("route", Some(route)), ("check", check)], module).await
+    }
+
+    pub async fn rollback(
+        &self,
+        route: &str,
+        to: Option<&str>,
+        check: Option<&str>,
+    ) -> Result<Outcome> {
+        let query = [("route", Some(route)), ("to", to), ("check", check)];
+        self.call(Method::POST, ROLLBACK, &query, Vec::new()).await
+    }
+
+    pub async fn undeploy(&self, route: &str) -> Result<Outcome> {
+        self.call(Method::POST, UNDEPLOY, &[("route", Some(route))], Vec::new()).await
+    }
+
+    async fn call<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        path: &str,
+        query: &Query<'_>,
+        body: Vec<u8>,
+    ) -> Result<T> {
+        let base = &self.base;
+        let url = format!("{}{path}", base.as_str().trim_end_matches('/'));
+        let request = self.http.request(method, url).query(query).bearer_auth(self.token.reveal());
+        let response = request.body(body).send().await.map_err(|error| {
+            let advice = match error.is_connect() {
+                true => "is the host running with `--admin-listen`?",
+                false => "`dayfly status` shows whether a change was made",
+            };
+            anyhow!("no answer from {base}: {}\n  help: {advice}", anyhow!(error).root_cause())
+        })?;
+        let status = response.status();
+        let body =
+            response.bytes().await.with_context(|| format!("the answer from {base} broke off"))?;
+        match (serde_json::from_slice(&body), serde_json::from_slice(&body)) {
+            (Ok(answer), _) if status.is_success() => Ok(answer),
+            (_, Ok(Failure { error })) => bail!(error),
+            _ => bail!(
+                "{base} answered {status}, but not as the admin API does\n  help: give the address of `--admin-listen`, not of `--listen`"
+            ),
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! The subcommands that talk to a running host.
+
+use std::fmt::Write;
+use std::path::PathBuf;
+
+use anyhow::{Result, anyhow};
+use clap::{Args, Subcommand};
+use url::Url;
+
+use super::say;
+use crate::admin::Token;
+use crate::admin::client::Client;
+use crate::deploy::view::{Action, Events, Outcome, Status};
+use crate::report::cause;
+
+#[derive(Subcommand)]
+pub enum Remote {
+    /// Replace a route's module, or add a route, on a running host
+    Deploy {
+        /// The module, as .wasm or .wat
+        file: PathBuf,
+        #[command(flatten)]
+        target: Target,
+        /// Switch only if the new version answers a GET of this path with 2xx
+        #[arg(long, value_name = "PATH")]
+        check: Option<String>,
+    },
+    /// Take a route back one version
+    Rollback {
+        #[command(flatten)]
+        target: Target,
+        /// Go to this version instead; the start of its digest is enough
+        #[arg(long, value_name = "DIGEST")]
+        to: Option<String>,
+        /// Switch only if that version answers a GET of this path with 2xx
+        #[arg(long, value_name = "PATH")]
+        check: Option<String>,
+    },
+    /// Remove a route; a rollback brings it back
+    Undeploy {
+        #[command(flatten)]
+        target: Target,
+    },
+    /// List a running host's routes, and its last load error
+    Status {
+        #[command(flatten)]
+        host: HostArgs,
+    },
+    /// List the versions that routes have had
+    History {
+        /// Only this route
+        #[arg(long)]
+        route: Option<String>,
+        #[command(flatten)]
+        host: HostArgs,
+    },
+}
+
+#[derive(Args)]
+pub struct Target {
+    /// The route, as modules.toml has it
+    #[arg(long)]
+    route: String,
+    #[command(flatten)]
+    host: HostArgs,
+}
+
+#[derive(Args)]
+pub struct HostArgs {
+    /// The host's admin API
+    #[arg(long, value_name = "URL", env = "DAYFLY_ADMIN_URL", value_parser = url)]
+    admin: Url,
+    /// Read the token from this file instead of DAYFLY_ADMIN_TOKEN
+    #[arg(long, value_name = "FILE", env = "DAYFLY_ADMIN_TOKEN_FILE")]
+    admin_token_file: Option<PathBuf>,
+    /// Print the answer as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+fn url(text: &str) -> Result<Url, String> {
+    let url = if text.contains("://") { text.parse() } else { format!("http://{text}").parse() };
+    url.ok()
+        .filter(|url: &Url| matches!(url.scheme(), "http" | "https"))
+        .ok_or_else(|| "expected a URL such as http://127.0.0.1:3001".into())
+}
+
+impl Remote {
+    pub fn run(self) -> Result<()> {
+        tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(self.call())
+    }
+
+    async fn call(self) -> Result<()> {
+        match self {
+            Self::Deploy { file, target: Target { route, host }, check } => {
+                let module = std::fs::read(&file).map_err(|error| {
+                    anyhow!("cannot read {}: {}", file.display(), cause(&error))
+                })?;
+                host.print(&host.client()?.deploy(&route, module, check.as_deref()).await?, outcome)
+            }
+            Self::Rollback { target: Target { route, host }, to, check } => host.print(
+                &host.client()?.rollback(&route, to.as_deref(), check.as_deref()).await?,
+                outcome,
+            ),
+            Self::Undeploy { target: Target { route, host } } => {
+                host.print(&host.client()?.undeploy(&route).await?, outcome)
+            }
+            Self::Status { host } => host.print(&host.client()?.status().await?, status),
+            Self::History { route, host } => {
+                host.print(&host.client()?.history(route.as_deref()).await?, history)
+            }
+        }
+    }
+}
+
+impl HostArgs {
+    fn client(&self) -> Result<Client> {
+        Client::new(self.admin.clone(), Token::find(self.admin_token_file.as_deref())?)
+    }
+
+    fn print<T: serde::Serialize>(&self, answer: &T, in_words: fn(&T) -> String) -> Result<()> {
+        let text = if self.json { serde_json::to_string_pretty(answer)? } else { in_words(answer) };
+        say(text.trim_end());
+        Ok(())
+    }
+}
+
+fn outcome(Outcome { route, digest, replaced }: &Outcome) -> String {
+    match (digest, replaced) {
+        (None, _) => format!("{route} is no longer served"),
+        (Some(new), None) => format!("{route} now serves {new}"),
+        (Some(new), Some(old)) if new == old => format!("{route} already serves {new}"),
+        (Some(new), Some(old)) => format!("{route} now serves {new} (was {})", old.short()),
+    }
+}
+
+fn status(status: &Status) -> String {
+    let width = status.routes.iter().map(|row| row.route.len()).fold("ROUTE".len(), usize::max);
+    let mut text = format!("{:width$}  {:12}  {:20}  MODULE\n", "ROUTE", "DIGEST", "DEPLOYED");
+    for row in &status.routes {
+        let _ = writeln!(
+            text,
+            "{:width$}  {}  {}  {}",
+            row.route,
+            row.digest.short(),
+            row.deployed_at,
+            row.module
+        );
+    }
+    if let Some(error) = &status.last_error {
+        let _ = write!(
+            text,
+            "\nThe files on disk have not loaded since {}:\n{}",
+            error.at, error.message
+        );
+    }
+    text
+}
+
+fn history(history: &Events) -> String {
+    let mut text = String::new();
+    for (route, events) in &history.routes {
+        let _ = writeln!(text, "{route}");
+        for event in events.iter().rev() {
+            let action = match event.action {
+                Action::File => "from modules.toml",
+                Action::Deploy => "deploy",
+                Action::Rollback => "rollback",
+                Action::Undeploy => "undeploy",
+            };
+            let digest = event.digest.map_or("-".into(), |digest| digest.short());
+            let _ = writeln!(text, "  {}  {digest:12}  {action}", event.at);
+        }
+    }
+    text
+}

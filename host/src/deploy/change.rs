@@ -1,0 +1,180 @@
+//! A deploy, a rollback or an undeploy: an edit to modules.toml that is loaded before it is saved.
+//!
+//! The rename of modules.toml is the moment of the change. All that it needs is on disk before,
+//! and the history follows it, so a crash leaves the old state or the new.
+
+use std::fs;
+use std::path::Path;
+use std::time::SystemTime;
+
+use super::durable::Draft;
+use super::edit::{Editor, Unreadable};
+use super::history::{Action, Pending, Record};
+use super::view::Outcome;
+use super::{Deployer, Refusal, State, Work, lock};
+use crate::config::text::{self, Encoding};
+use crate::digest::Digest;
+use crate::loader::Loaded;
+use crate::routes::Pattern;
+use crate::server;
+
+/// How often a change starts over because modules.toml was edited by hand meanwhile.
+const ATTEMPTS: usize = 3;
+
+pub struct Order {
+    pub route: Pattern,
+    pub change: Change,
+    /// A path that the new version must answer with success.
+    pub check: Option<String>,
+}
+
+pub enum Change {
+    Deploy(Vec<u8>),
+    Rollback { to: Option<String> },
+    Undeploy,
+}
+
+impl Deployer {
+    /// Call on a blocking thread of the runtime.
+    pub fn apply(&self, state: &State, order: &Order) -> Result<Outcome, Refusal> {
+        let mut work = lock(&self.work);
+        let config = work.loader.options.config.clone();
+        ensure_writable(&config)?;
+        let _lock = state.lock()?;
+        let mut outcome = self.attempt(&mut work, state, order);
+        for _ in 1..ATTEMPTS {
+            if let Err(Refusal::Conflict(_)) = outcome {
+                outcome = self.attempt(&mut work, state, order);
+            }
+        }
+        // The file may be in the middle of an edit, so what is live counts as mentioned too.
+        if let Some(text) = fs::read(&config).ok().and_then(|bytes| text::decode(&bytes).ok()) {
+            let live = self.host.table.load();
+            state.sweep(&live.functions().fold(text, |text, function| text + &function.source));
+        }
+        outcome
+    }
+
+    fn attempt(&self, work: &mut Work, state: &State, order: &Order) -> Result<Outcome, Refusal> {
+        let (route, config) = (&order.route, work.loader.options.config.clone());
+        let live = self.host.table.load_full();
+        let mut history = state.history(&live)?;
+        let mut record = history.routes.get(&route.key()).cloned().unwrap_or_default();
+        let replaced = self.note_live(state, route, &mut record)?;
+        let (action, digest) = match &order.change {
+            Change::Deploy(bytes) => {
+                let digest = Digest::of(bytes);
+                state.store(digest, bytes)?;
+                (Action::Deploy, Some(digest))
+            }
+            Change::Rollback { to } => {
+                (Action::Rollback, Some(record.target(route.as_str(), to.as_deref())?))
+            }
+            Change::Undeploy => (Action::Undeploy, None),
+        };
+
+        let original = fs::read(&config).map_err(Refusal::storage("read", &config))?;
+        let reference = digest.map(|digest| state.reference(digest, &config)).transpose()?;
+        let edited = match edit(&original, order, reference.as_deref(), &mut record) {
+            Ok(edited) => edited.ok_or_else(|| {
+                Refusal::Unknown(format!("modules.toml has no route \"{route}\""))
+            })?,
+            Err(Unreadable) => return Err(rejected(&work.loader.load(Some(&original)))),
+        };
+        let loaded = work.loader.load(Some(&edited));
+        verify(&loaded, order, digest)?;
+
+        // Through any link, so that the link stays one.
+        let target = config.canonicalize().map_err(Refusal::storage("find", &config))?;
+        let draft =
+            Draft::write(&target, &edited).map_err(Refusal::storage("write beside", &config))?;
+        record.push(action, digest, SystemTime::now());
+        history.pending = Some(Pending { route: route.key(), record });
+        state.save(&history)?;
+        let committed = commit(draft, &config, &original).map(|()| {
+            work.inputs = loaded.inputs;
+            work.warn_once(loaded.report);
+            self.swap(loaded.table);
+        });
+        // Failing here is no matter: whoever reads the history next settles it the same way.
+        let _ = state.history(&self.host.table.load()).and_then(|history| state.save(&history));
+        committed.map(|()| Outcome { route: route.to_string(), digest, replaced })
+    }
+
+    /// Stores the version that is live, and enters it in `record` if no deploy put it there.
+    fn note_live(
+        &self,
+        state: &State,
+        route: &Pattern,
+        record: &mut Record,
+    ) -> Result<Option<Digest>, Refusal> {
+        let module = self.host.table.load().get(route).map(|function| function.module.clone());
+        if let Some(module) = &module
+            && let Some(bytes) = &module.bytes
+        {
+            state.store(module.digest, bytes)?;
+        }
+        let digest = module.map(|module| module.digest);
+        let since = lock(&self.facts).live_since.get(route).copied();
+        record.push(Action::File, digest, since.unwrap_or_else(SystemTime::now));
+        Ok(digest)
+    }
+}
+
+/// Renaming over a file ignores its permissions, so they are asked here.
+fn ensure_writable(config: &Path) -> Result<(), Refusal> {
+    let about = fs::metadata(config).map_err(Refusal::storage("read", config))?;
+    if about.permissions().readonly() {
+        return Err(Refusal::Storage(format!("cannot edit {}: it is read-only", config.display())));
+    }
+    rustix::fs::access(config, rustix::fs::Access::WRITE_OK)
+        .map_err(|errno| Refusal::storage("edit", config)(errno.into()))
+}
+
+/// Returns the new content of modules.toml, or `None` if the route to remove is not in it.
+fn edit(
+    original: &[u8],
+    order: &Order,
+    module: Option<&str>,
+    record: &mut Record,
+) -> Result<Option<Vec<u8>>, Unreadable> {
+    let mut editor = Editor { text: text::decode(original).map_err(|_| Unreadable)? };
+    // A module from the client never inherits the volumes and secrets of a removed entry.
+    let is_rollback = matches!(order.change, Change::Rollback { .. });
+    let was_undeployed = record.events.last().is_some_and(|event| event.action == Action::Undeploy);
+    let template = record.removed_entry.as_deref().filter(|_| is_rollback && was_undeployed);
+    match module {
+        Some(module) => editor.set(&order.route, module, template)?,
+        None => match editor.remove(&order.route)? {
+            None => return Ok(None),
+            removed => record.removed_entry = removed,
+        },
+    }
+    Ok(Some(Encoding::of(original).encode(&editor.text)))
+}
+
+fn verify(loaded: &Loaded, order: &Order, digest: Option<Digest>) -> Result<(), Refusal> {
+    if loaded.report.has_errors() {
+        return Err(rejected(loaded));
+    }
+    let function = loaded.table.get(&order.route);
+    let (Some(digest), Some(function)) = (digest, function) else { return Ok(()) };
+    if function.module.digest != digest {
+        return Err(Refusal::Storage(format!("the stored copy of {} is damaged", digest.short())));
+    }
+    let Some(path) = &order.check else { return Ok(()) };
+    let probe = server::probe(&loaded.table, &order.route, path);
+    let failed = |why| Refusal::Rejected(format!("the check of {path} failed: {why}"));
+    tokio::runtime::Handle::current().block_on(probe).map_err(failed)
+}
+
+fn rejected(loaded: &Loaded) -> Refusal {
+    Refusal::Rejected(format!("the change would not load:\n{}", loaded.report))
+}
+
+fn commit(draft: Draft, config: &Path, original: &[u8]) -> Result<(), Refusal> {
+    if fs::read(config).ok().as_deref() != Some(original) {
+        return Err(Refusal::Conflict(format!("{} keeps changing; try again", config.display())));
+    }
+    draft.commit().map_err(Refusal::storage("replace", config))
+}

@@ -1,0 +1,85 @@
+//! What the admin API tells its clients. These are its JSON, and that of `--json`.
+
+use std::collections::BTreeMap;
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
+
+pub use super::history::{Action, Event};
+use super::{Deployer, Refusal, State, lock};
+use crate::digest::Digest;
+use crate::routes::Pattern;
+
+#[derive(Serialize, Deserialize)]
+pub struct Status {
+    pub routes: Vec<Route>,
+    /// Why the files on disk are not what is served, if they are not.
+    pub last_error: Option<LoadError>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Route {
+    pub route: String,
+    pub module: String,
+    pub digest: Digest,
+    pub deployed_at: String,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct LoadError {
+    pub at: String,
+    pub message: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Events {
+    /// Oldest first.
+    pub routes: BTreeMap<String, Vec<Event>>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Outcome {
+    pub route: String,
+    pub digest: Option<Digest>,
+    pub replaced: Option<Digest>,
+}
+
+pub fn time(at: SystemTime) -> String {
+    humantime::format_rfc3339_seconds(at).to_string()
+}
+
+impl Deployer {
+    pub fn status(&self, state: &State) -> Status {
+        // A damaged history is reported where it matters; the routes are worth showing without it.
+        let history = state.history(&self.host.table.load()).unwrap_or_default();
+        let (facts, table) = (lock(&self.facts), self.host.table.load());
+        let routes = table.functions().map(|function| {
+            let (route, digest) = (&function.route, function.module.digest);
+            let deploy = history.routes.get(&route.key()).and_then(|record| record.events.last());
+            let deployed_at = match deploy.filter(|event| event.digest == Some(digest)) {
+                Some(event) => event.at.clone(),
+                None => facts.live_since.get(route).copied().map(time).unwrap_or_default(),
+            };
+            Route { route: route.to_string(), module: function.source.clone(), digest, deployed_at }
+        });
+        Status { routes: routes.collect(), last_error: facts.failure.clone() }
+    }
+
+    pub fn history(&self, state: &State, only: Option<&Pattern>) -> Result<Events, Refusal> {
+        let table = self.host.table.load();
+        let mut records = state.history(&table)?.routes;
+        for (route, since) in &lock(&self.facts).live_since {
+            let digest = table.get(route).map(|function| function.module.digest);
+            records.entry(route.key()).or_default().push(Action::File, digest, *since);
+        }
+        if let Some(route) = only {
+            records.retain(|key, _| *key == route.key());
+            if records.is_empty() {
+                return Err(Refusal::Unknown(format!("route \"{route}\" has no history")));
+            }
+        }
+        Ok(Events {
+            routes: records.into_iter().map(|(route, record)| (route, record.events)).collect(),
+        })
+    }
+}

@@ -1,0 +1,108 @@
+//! Remembers each file that a load looked at, so that a change to any of them can be noticed.
+//!
+//! Paths are simply looked at again, through whatever links they pass. Unlike the kernel's
+//! notifications, that needs no case for renames, recreated folders, swapped links or NFS.
+
+use std::collections::HashMap;
+use std::fs;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use crate::digest::Digest;
+
+/// What changes when a file does. A folder's content is its guests' business, and not watched.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stamp {
+    Missing,
+    Folder { mode: u32, owner: u32 },
+    File { device: u64, inode: u64, size: u64, modified: (i64, i64), changed: (i64, i64) },
+}
+
+impl Stamp {
+    pub fn of(path: &Path) -> Self {
+        match fs::metadata(path) {
+            Err(_) => Self::Missing,
+            Ok(folder) if folder.is_dir() => {
+                Self::Folder { mode: folder.mode(), owner: folder.uid() }
+            }
+            Ok(file) => Self::File {
+                device: file.dev(),
+                inode: file.ino(),
+                size: file.size(),
+                modified: (file.mtime(), file.mtime_nsec()),
+                changed: (file.ctime(), file.ctime_nsec()),
+            },
+        }
+    }
+
+    /// Whether the file was written so lately that another write could leave the same stamp.
+    pub fn is_fresh(&self) -> bool {
+        let Self::File { changed: (seconds, nanos), .. } = *self else { return false };
+        let changed = Duration::new(seconds.max(0).cast_unsigned(), nanos as u32);
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        // Some file systems count whole seconds.
+        now.abs_diff(changed) < Duration::from_millis(if nanos == 0 { 2000 } else { 30 })
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Inputs {
+    stamps: HashMap<PathBuf, Stamp>,
+    /// Some file was fresh, so equal stamps prove nothing.
+    doubtful: bool,
+    contents: Vec<Digest>,
+}
+
+impl Inputs {
+    /// Call before reading the file, so that a write during the read shows as a change.
+    pub fn note(&mut self, path: &Path) -> Stamp {
+        *self.stamps.entry(path.to_owned()).or_insert_with(|| {
+            let stamp = Stamp::of(path);
+            self.doubtful |= stamp.is_fresh();
+            stamp
+        })
+    }
+
+    pub fn exists(&mut self, path: &Path) -> bool {
+        self.note(path) != Stamp::Missing
+    }
+
+    pub fn read(&mut self, path: &Path) -> io::Result<Vec<u8>> {
+        self.note(path);
+        fs::read(path).inspect(|bytes| self.note_content(Digest::of(bytes)))
+    }
+
+    /// As `read`, for a file that is about to get this content.
+    pub fn stand_in(&mut self, path: &Path, content: &[u8]) -> Vec<u8> {
+        self.note(path);
+        self.note_content(Digest::of(content));
+        content.to_vec()
+    }
+
+    pub fn note_content(&mut self, digest: Digest) {
+        self.contents.push(digest);
+    }
+
+    pub fn had_same_content(&self, other: &Self) -> bool {
+        self.contents == other.contents
+    }
+
+    pub fn have_changed(&self) -> bool {
+        self.stamps.iter().any(|(path, stamp)| Stamp::of(path) != *stamp)
+    }
+
+    pub fn may_have_changed(&self) -> bool {
+        self.doubtful || self.have_changed()
+    }
+
+    /// The same files as they are now.
+    pub fn again(&self) -> Self {
+        let mut now = Self::default();
+        for path in self.stamps.keys() {
+            now.note(path);
+        }
+        now
+    }
+}

@@ -1,0 +1,134 @@
+//! Keeps compiled code on disk, so that restarts and rollbacks skip compilation.
+//!
+//! An entry is native code that the host will run. So it is read only from a file that no other
+//! user could have written, and only if it ends in the digest of its own name and content.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use rustix::fs::OFlags;
+use rustix::process::geteuid;
+use wasmtime::Engine;
+
+use super::engine::Artifact;
+use crate::digest::Digest;
+use crate::report::cause;
+
+/// The version of the format is in the folder's name.
+const FOLDER: &str = "compiled-1";
+const CAPACITY: u64 = 1 << 30;
+
+pub struct Cache {
+    folder: PathBuf,
+    /// Stands for the compiler and its settings.
+    compiler: u64,
+}
+
+impl Cache {
+    /// A cache that cannot be had costs time, not service, so it is only a warning.
+    pub fn open(parent: &Path, engine: &Engine) -> Option<Self> {
+        let folder = parent.join(FOLDER);
+        if let Err(error) = make_private(&folder) {
+            let (folder, cause) = (folder.display(), cause(&error));
+            tracing::warn!("compiled code is not cached in {folder}: {cause}; set `--cache-dir`");
+            return None;
+        }
+        let mut compiler = DefaultHasher::new();
+        engine.precompile_compatibility_hash().hash(&mut compiler);
+        // Wasmtime's hash survives patch releases, which may be the ones to mend its compiler.
+        let binary = std::env::current_exe().and_then(fs::metadata).ok();
+        (env!("CARGO_PKG_VERSION"), binary.map(|file| (file.len(), file.mtime())))
+            .hash(&mut compiler);
+        Some(Self { folder, compiler: compiler.finish() })
+    }
+
+    pub fn get(&self, module: Digest) -> Option<Artifact> {
+        let name = self.name(module);
+        match self.read(&name) {
+            Ok(artifact) => Some(artifact),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+            Err(error) => {
+                tracing::warn!("compiling again, as the cache entry {name} is unusable: {error}");
+                None
+            }
+        }
+    }
+
+    pub fn put(&self, module: Digest, artifact: &Artifact) {
+        if let Err(error) = self.write(&self.name(module), artifact).and_then(|()| self.trim()) {
+            tracing::warn!(
+                "cannot write to the cache {}: {}",
+                self.folder.display(),
+                cause(&error)
+            );
+        }
+    }
+
+    fn name(&self, module: Digest) -> String {
+        format!("{}-{:016x}", module.hex(), self.compiler)
+    }
+
+    fn read(&self, name: &str) -> io::Result<Artifact> {
+        let flags = (OFlags::NOFOLLOW | OFlags::NONBLOCK).bits().cast_signed();
+        let mut file =
+            OpenOptions::new().read(true).custom_flags(flags).open(self.folder.join(name))?;
+        let about = file.metadata()?;
+        if !about.is_file() || about.uid() != geteuid().as_raw() || about.mode() & 0o022 != 0 {
+            return Err(io::Error::other("another user could have written it"));
+        }
+        // Read, not mapped, so that what is checked is what runs.
+        let mut bytes = Vec::new();
+        file.read_to_end(&mut bytes)?;
+        let seal = bytes.split_off(bytes.len().saturating_sub(Digest::LENGTH));
+        if seal != Digest::of_parts(&[name.as_bytes(), &bytes]).as_bytes() {
+            return Err(io::Error::other("it is damaged"));
+        }
+        // `trim` goes by this time.
+        let _ = file.set_modified(SystemTime::now());
+        #[expect(unsafe_code)]
+        // SAFETY: only this user could write the file, and the seal shows that it is as `write`
+        // left it.
+        Ok(unsafe { Artifact::from_bytes(bytes) })
+    }
+
+    fn write(&self, name: &str, artifact: &Artifact) -> io::Result<()> {
+        make_private(&self.folder)?;
+        let mut file = tempfile::NamedTempFile::new_in(&self.folder)?;
+        file.write_all(artifact.as_bytes())?;
+        file.write_all(Digest::of_parts(&[name.as_bytes(), artifact.as_bytes()]).as_bytes())?;
+        let _: File = file.persist(self.folder.join(name))?;
+        Ok(())
+    }
+
+    /// Removes what was used longest ago, until the rest fits.
+    fn trim(&self) -> io::Result<()> {
+        let entries = fs::read_dir(&self.folder)?.flatten();
+        let mut files: Vec<_> =
+            entries.filter_map(|e| Some((e.metadata().ok()?, e.path()))).collect();
+        files.sort_by_key(|(file, _)| std::cmp::Reverse(file.modified().ok()));
+        let mut total = 0;
+        for (file, path) in files {
+            total += file.len();
+            if total > CAPACITY {
+                let _ = fs::remove_file(path);
+            }
+        }
+        Ok(())
+    }
+}
+
+fn make_private(folder: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+    let about = fs::symlink_metadata(folder)?;
+    if !about.is_dir() || about.uid() != geteuid().as_raw() {
+        return Err(io::Error::other("it is a link, or another user's"));
+    }
+    if about.mode() & 0o077 != 0 {
+        fs::set_permissions(folder, Permissions::from_mode(0o700))?;
+    }
+    Ok(())
+}

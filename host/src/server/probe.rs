@@ -1,0 +1,36 @@
+//! Sends one request to a table that is not live yet.
+
+use std::net::Ipv4Addr;
+
+use http::{Request, Uri};
+use http_body_util::BodyExt;
+
+use super::handler::invoke;
+use super::upload::Upload;
+use crate::cgi::{Origin, Peer};
+use crate::routes::{self, Pattern};
+use crate::table::Table;
+
+/// Succeeds if `route` answers a GET of `target` with a 2xx status and a whole body.
+pub async fn probe(table: &Table, route: &Pattern, target: &str) -> Result<(), String> {
+    let uri: Uri = target.parse().map_err(|_| "that is not a path")?;
+    let (mut head, ()) = Request::new(()).into_parts();
+    head.uri = uri;
+    let path = routes::resolve(head.uri.path())?;
+    let function =
+        table.find(&path).filter(|function| function.route == *route).ok_or_else(|| {
+            format!("route \"{route}\" does not serve it; give the whole path, as a client would")
+        })?;
+    let peer = Peer::new((Ipv4Addr::LOCALHOST, 0).into(), "localhost".into(), false);
+    let origin = Origin::of(&head, &peer)?;
+
+    let response = invoke(function, &head, &path, &origin, &peer, Upload::none()).await;
+    let (status, mut body) = (response.status(), response.into_body());
+    if !status.is_success() {
+        return Err(format!("the answer was {status}; the host's log may say more"));
+    }
+    while let Some(frame) = body.frame().await {
+        frame.map_err(|_| "the answer broke off; the host's log says why")?;
+    }
+    Ok(())
+}
