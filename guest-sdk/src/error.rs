@@ -54,6 +54,12 @@ impl Error {
         Self::build(StatusCode::INTERNAL_SERVER_ERROR, None, Some(cause.into()), None)
     }
 
+    /// As [`unlocated`](Self::unlocated), with any status.
+    #[cfg(all(feature = "client", any(test, all(target_os = "wasi", target_env = "p1"))))]
+    pub(crate) fn caused(status: StatusCode, cause: String) -> Self {
+        Self::build(status, None, Some(cause.into()), None)
+    }
+
     fn build(
         status: StatusCode,
         message: Option<Cow<'static, str>>,

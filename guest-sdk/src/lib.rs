@@ -25,6 +25,7 @@
 //! | Answer | [`text`], [`html`], [`json`], [`content_type`], [`empty`], [`response`](fn@response), [`stream`], [`file`](fn@file), [`redirect_local`], [`redirect_external`] |
 //! | Wrap handlers | [`App::with`], [`Route::with`], [`Next`], [`middlewares`] |
 //! | Fail | [`Error`], [`OrStatus`], [`App::on_error`] |
+//! | Call other servers | The `client` module, behind the feature of that name, which imports more than WASI |
 //! | Encode | [`percent_encode`], [`url_encode`], [`escape_html`] |
 
 #![warn(missing_docs, missing_debug_implementations, unreachable_pub)]
@@ -32,6 +33,8 @@
 mod app;
 mod body;
 mod cgi;
+#[cfg(feature = "client")]
+pub mod client;
 mod encoding;
 mod error;
 mod file;

@@ -204,7 +204,7 @@ impl Response {
         std::mem::replace(&mut self.0.body, body)
     }
 
-    /// The whole body, for a test to look at.
+    /// The whole body, for a test or the caller of another server to look at.
     ///
     /// # Errors
     ///
@@ -213,7 +213,7 @@ impl Response {
         self.0.body.into_bytes()
     }
 
-    /// The whole body as text, for a test to look at.
+    /// The whole body as text.
     ///
     /// # Errors
     ///

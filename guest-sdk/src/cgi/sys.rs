@@ -1,4 +1,4 @@
-//! What differs between a guest and a native build. All of the SDK's `unsafe` is here.
+//! What differs between a guest and a native build. All of the core's `unsafe` is here.
 
 pub(crate) use target::contains;
 pub(super) use target::{environment, stdin, stdout};

@@ -2,6 +2,7 @@
 
 #![cfg(not(target_family = "wasm"))]
 
+mod client;
 mod encoding;
 mod errors;
 mod files;
