@@ -4,7 +4,6 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::{PermissionsExt, symlink};
 
 use serde_json::Value;
-use sha2::{Digest, Sha256};
 
 use crate::support::{Guest, Host, Site, VOLUME, assert_mentions, entry, in_parallel, under_load};
 
@@ -15,7 +14,7 @@ fn start() -> Host {
 }
 
 pub fn hex(guest: &Guest) -> String {
-    Sha256::digest(guest.wat()).iter().map(|byte| format!("{byte:02x}")).collect()
+    crate::support::sha256(guest.wat())
 }
 
 #[track_caller]

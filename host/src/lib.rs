@@ -13,7 +13,10 @@ mod deploy;
 mod digest;
 mod loader;
 mod log;
+mod outbound;
+mod private;
 mod quota;
+mod registry;
 mod report;
 mod routes;
 mod sandbox;
@@ -21,6 +24,7 @@ mod server;
 mod strings;
 mod table;
 mod tls;
+mod watch;
 
 pub use cli::main;
 

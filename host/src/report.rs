@@ -11,13 +11,15 @@ use std::path::{Path, PathBuf};
 pub struct Problem {
     fatal: bool,
     message: String,
+    /// Absent for the file of the report that it is in.
+    file: Option<PathBuf>,
     line: Option<usize>,
     help: Option<String>,
 }
 
 impl Problem {
     pub fn error(message: impl Into<String>) -> Self {
-        Self { fatal: true, message: message.into(), line: None, help: None }
+        Self { fatal: true, message: message.into(), file: None, line: None, help: None }
     }
 
     pub fn warning(message: impl Into<String>) -> Self {
@@ -32,6 +34,11 @@ impl Problem {
     /// Sets the line, unless a more exact one is already known.
     pub fn at(mut self, line: usize) -> Self {
         self.line.get_or_insert(line);
+        self
+    }
+
+    pub fn in_file(mut self, file: &Path) -> Self {
+        self.file = Some(file.to_owned());
         self
     }
 
@@ -55,7 +62,7 @@ impl fmt::Display for Problem {
 
 impl std::error::Error for Problem {}
 
-/// All the problems of one file.
+/// All the problems of one load.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Report {
     file: PathBuf,
@@ -69,7 +76,9 @@ impl Report {
 
     pub fn push(&mut self, problem: Problem) {
         if !self.problems.contains(&problem) {
-            let place = self.problems.partition_point(|earlier| earlier.line <= problem.line);
+            let place = self.problems.partition_point(|earlier| {
+                (&earlier.file, earlier.line) <= (&problem.file, problem.line)
+            });
             self.problems.insert(place, problem);
         }
     }
@@ -95,7 +104,11 @@ impl fmt::Display for Report {
             let kind = if problem.fatal { "error" } else { "warning" };
             write!(f, "{gap}{kind}: {}", problem.message)?;
             if let Some(line) = problem.line {
-                write!(f, "\n  --> {}:{line}", self.file.display())?;
+                write!(
+                    f,
+                    "\n  --> {}:{line}",
+                    problem.file.as_ref().unwrap_or(&self.file).display()
+                )?;
             }
             if let Some(help) = &problem.help {
                 write!(f, "\n  help: {help}")?;

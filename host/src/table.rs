@@ -1,5 +1,6 @@
 //! One complete, checked version of what the host serves. It never changes once built.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
@@ -15,12 +16,21 @@ pub struct Module {
     pub bytes: Option<Vec<u8>>,
 }
 
-/// What a route leads to.
-pub struct Function {
+/// One `[[module]]`: what a deploy replaces.
+pub struct Mount {
     pub route: Pattern,
     /// The module as modules.toml names it.
     pub source: String,
     pub module: Arc<Module>,
+    /// Its own route, and those that it declares.
+    pub functions: Vec<Arc<Function>>,
+}
+
+/// What a route leads to.
+pub struct Function {
+    pub route: Pattern,
+    /// The route of its `[[module]]`.
+    pub mount: Pattern,
     pub script: Script,
     pub program: Arc<Program>,
 }
@@ -28,26 +38,35 @@ pub struct Function {
 #[derive(Default)]
 pub struct Table {
     routes: Routes<Arc<Function>>,
-    in_order: Vec<Arc<Function>>,
+    mounts: Vec<Mount>,
+    mount_at: HashMap<Pattern, usize>,
 }
 
 impl Table {
-    /// Adds a function, unless its route is taken.
-    pub fn insert(&mut self, function: Function) {
-        if self.routes.get(&function.route).is_none() {
-            let function = Arc::new(function);
-            self.routes.insert(&function.route, function.clone());
-            self.in_order.push(function);
+    /// Adds a mount. Of two equal routes the first stays.
+    pub fn insert(&mut self, mount: Mount) {
+        if self.get(&mount.route).is_none() {
+            mount
+                .functions
+                .iter()
+                .for_each(|function| self.routes.insert(&function.route, function.clone()));
+            self.mount_at.insert(mount.route.clone(), self.mounts.len());
+            self.mounts.push(mount);
         }
     }
 
-    /// The function of exactly this route.
-    pub fn get(&self, route: &Pattern) -> Option<&Arc<Function>> {
-        self.routes.get(route)
+    /// The mount on exactly this route.
+    pub fn get(&self, route: &Pattern) -> Option<&Mount> {
+        self.mounts.get(*self.mount_at.get(route)?)
     }
 
-    pub fn functions(&self) -> impl Iterator<Item = &Function> {
-        self.in_order.iter().map(Arc::as_ref)
+    pub fn mounts(&self) -> impl Iterator<Item = &Mount> {
+        self.mounts.iter()
+    }
+
+    /// The function on exactly this route.
+    pub fn find_route(&self, route: &Pattern) -> Option<&Arc<Function>> {
+        self.routes.get(route)
     }
 
     pub fn find(&self, path: &str) -> Option<&Arc<Function>> {
@@ -58,10 +77,13 @@ impl Table {
 /// The route table, for the operator. It shows no variables.
 impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let width = self.in_order.iter().map(|function| function.route.as_str().len()).max();
-        let width = width.unwrap_or(0).min(40);
-        for Function { route, source, module, .. } in self.functions() {
+        let width =
+            self.mounts().map(|mount| mount.route.as_str().len()).max().unwrap_or(0).min(40);
+        for Mount { route, source, module, functions } in self.mounts() {
             writeln!(f, "  {route:width$}  {}  {source}", module.digest.short())?;
+            for declared in functions.iter().rev().filter(|function| function.route != *route) {
+                writeln!(f, "    {}", declared.route)?;
+            }
         }
         Ok(())
     }

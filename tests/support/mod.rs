@@ -3,7 +3,10 @@
 mod client;
 mod guest;
 mod host;
+pub mod outside;
 mod site;
+mod tls;
+mod upstream;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -12,6 +15,8 @@ pub use client::{Connection, Reply, Request};
 pub use guest::Guest;
 pub use host::Host;
 pub use site::{Site, TOKEN, VOLUME, entry};
+pub use tls::{Certificate, block_on, http_client};
+pub use upstream::{Upstream, respond};
 
 /// Bounds every wait. It ends a test that hangs; it measures nothing.
 const PATIENCE: Duration = Duration::from_secs(90);
@@ -56,6 +61,11 @@ pub fn under_load(request: impl Fn() + Sync, work: impl FnOnce()) {
         done.store(true, Ordering::Relaxed);
         outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
     });
+}
+
+pub fn sha256(bytes: impl AsRef<[u8]>) -> String {
+    use sha2::Digest;
+    sha2::Sha256::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 /// Bytes of every value, in no short cycle.

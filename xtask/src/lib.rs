@@ -1,6 +1,7 @@
 //! What the tasks and the end-to-end tests share: the workspace, and how its parts are built.
 
 pub mod guests;
+pub mod outside;
 
 use std::path::Path;
 use std::process::Command;
@@ -41,15 +42,20 @@ pub fn build_release(package: &str) -> Result<std::path::PathBuf> {
 }
 
 pub fn run(command: &mut Command) -> Result<()> {
-    let status = command.status().with_context(|| format!("cannot run {command:?}"))?;
-    ensure!(status.success(), "{command:?} failed ({status})");
+    let status = command.status().with_context(|| format!("cannot run {}", shown(command)))?;
+    ensure!(status.success(), "{} failed ({status})", shown(command));
     Ok(())
 }
 
 /// Runs a command, and returns its stdout.
 pub fn output(command: &mut Command) -> Result<String> {
-    let output = command.output().with_context(|| format!("cannot run {command:?}"))?;
+    let output = command.output().with_context(|| format!("cannot run {}", shown(command)))?;
     let stderr = String::from_utf8_lossy(&output.stderr);
-    ensure!(output.status.success(), "{command:?} failed ({}): {stderr}", output.status);
+    ensure!(output.status.success(), "{} failed ({}): {stderr}", shown(command), output.status);
     Ok(String::from_utf8(output.stdout)?)
+}
+
+fn shown(command: &Command) -> String {
+    let words = std::iter::once(command.get_program()).chain(command.get_args());
+    format!("`{}`", words.map(|word| word.to_string_lossy()).collect::<Vec<_>>().join(" "))
 }

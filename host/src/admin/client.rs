@@ -21,8 +21,13 @@ type Query<'a> = [(&'a str, Option<&'a str>)];
 impl Client {
     pub fn new(base: Url, token: Token) -> Result<Self> {
         // The token goes to this host alone: through no proxy, and along no redirect.
-        let http = crate::tls::client().no_proxy().redirect(reqwest::redirect::Policy::none());
-        Ok(Self { base, token, http: http.connect_timeout(Duration::from_secs(10)).build()? })
+        let http = crate::tls::client(|builder| {
+            builder
+                .no_proxy()
+                .redirect(reqwest::redirect::Policy::none())
+                .connect_timeout(Duration::from_secs(10))
+        })?;
+        Ok(Self { base, token, http })
     }
 
     pub async fn status(&self) -> Result<Status> {

@@ -6,6 +6,17 @@ use bytes::{Buf, Bytes};
 use http::StatusCode;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
+/// The headers that concern one connection, and so are never a guest's to set.
+pub const HOP_BY_HOP: [&str; 7] = [
+    "connection",
+    "keep-alive",
+    "proxy-connection",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+];
+
 #[derive(Debug, PartialEq, Eq)]
 pub struct Head {
     pub status: StatusCode,
@@ -109,8 +120,7 @@ fn parse(bytes: &[u8]) -> Result<Head, Malformed> {
         match name.as_str() {
             "content-length" => declared_length = value.parse().ok(),
             "connection" => connection_only.extend(value.split(',').map(|n| n.trim().to_owned())),
-            "keep-alive" | "proxy-connection" | "te" | "trailer" | "transfer-encoding"
-            | "upgrade" => {}
+            name if HOP_BY_HOP.contains(&name) => {}
             _ => add(&mut headers, name, value)?,
         }
     }

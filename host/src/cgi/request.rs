@@ -8,6 +8,7 @@ use http::{Version, request::Parts};
 use percent_encoding::percent_decode_str;
 
 use super::{Origin, Peer};
+use crate::config::Entry;
 use crate::routes::Pattern;
 use crate::strings::Strings;
 
@@ -54,14 +55,11 @@ pub struct Script {
     /// A configured `HTTPS`, which holds where there is no TLS to set it.
     https: Option<String>,
     withheld: Vec<HeaderName>,
+    argv: Option<String>,
 }
 
 impl Script {
-    pub fn new(
-        route: &Pattern,
-        configured: &BTreeMap<String, String>,
-        pass_authorization: bool,
-    ) -> Self {
+    pub fn new(route: &Pattern, configured: &BTreeMap<String, String>, entry: &Entry) -> Self {
         let mut constants = Strings::default();
         constants.push(["SCRIPT_NAME=", route.mount()]);
         constants.push(["X_MATCHED_ROUTE=", route.as_str()]);
@@ -74,7 +72,7 @@ impl Script {
         // `Proxy` would become HTTP_PROXY, which HTTP libraries take as their own setting.
         let proxy = HeaderName::from_static("proxy");
         let mut withheld = vec![header::CONNECTION, header::PROXY_AUTHORIZATION, proxy];
-        if !pass_authorization {
+        if !entry.pass_authorization {
             withheld.push(header::AUTHORIZATION);
         }
         for (name, value) in configured {
@@ -86,7 +84,8 @@ impl Script {
             }
         }
         let https = configured.get("HTTPS").cloned();
-        Self { mount_length: route.mount().len(), constants, https, withheld }
+        let argv = entry.argv.as_ref().map(|template| template.value.clone());
+        Self { mount_length: route.mount().len(), constants, https, withheld, argv }
     }
 
     pub fn environment(&self, request: &Request<'_>) -> Strings {
@@ -117,17 +116,8 @@ impl Script {
         env
     }
 
-    /// The path, then the pieces of the query, undecoded.
     pub fn arguments(&self, request: &Request<'_>) -> Strings {
-        let query = request.head.uri.query();
-        let mut arguments =
-            Strings::with_capacity(request.path.len() + query.map_or(0, str::len) + 2);
-        arguments.push([request.path]);
-        query
-            .into_iter()
-            .flat_map(|query| query.split('&'))
-            .for_each(|piece| arguments.push([piece]));
-        arguments
+        super::arguments::arguments(self.argv.as_deref(), request.path, request.head.uri.query())
     }
 
     fn push_headers(&self, env: &mut Strings, head: &Parts, origin: &Origin<'_>) {

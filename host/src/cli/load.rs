@@ -2,10 +2,11 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::Args;
 
 use super::complain;
+use super::wagi::WagiArgs;
 use crate::loader::{Loaded, Loader, Options};
 
 #[derive(Args)]
@@ -13,24 +14,49 @@ pub struct LoadArgs {
     /// The file that maps routes to modules
     #[arg(short, long, value_name = "FILE", default_value = "modules.toml")]
     config: PathBuf,
+    /// Give every module this variable
+    #[arg(short, long = "env", value_name = "KEY=VALUE", num_args = 1..)]
+    environment: Vec<String>,
+    /// Give every module the variables in this file; later files win, and `-e` beats them all
+    #[arg(long, value_name = "FILE", num_args = 1..)]
+    env_file: Vec<PathBuf>,
+    /// Also append each route's stderr to DIR/SHA256-OF-ROUTE/module.stderr
+    #[arg(long, value_name = "DIR", env = "WAGI_LOG_DIR")]
+    log_dir: Option<PathBuf>,
+    /// Where modules from registries are cached [default: as --cache-dir]
+    #[arg(long, value_name = "DIR")]
+    module_cache: Option<PathBuf>,
     /// Where compiled code is cached [default: ~/.cache/dayfly]
     #[arg(long, value_name = "DIR", env = "DAYFLY_CACHE_DIR")]
     cache_dir: Option<PathBuf>,
     /// Where deployed modules and their history are kept [default: .dayfly, beside modules.toml]
     #[arg(long, value_name = "DIR", env = "DAYFLY_STATE_DIR")]
     state_dir: Option<PathBuf>,
+    #[command(flatten)]
+    wagi: WagiArgs,
 }
 
 impl LoadArgs {
     /// Fails with the report if it has errors, and prints it if it has only warnings.
-    pub fn load(&self, keep_bytes: bool) -> Result<(Loader, Loaded)> {
-        let options = Options {
+    pub fn load(
+        &self,
+        runtime: &tokio::runtime::Handle,
+        keep_bytes: bool,
+    ) -> Result<(Loader, Loaded)> {
+        self.wagi.refuse_bindle()?;
+        let settings = self.wagi.cache_settings()?;
+        let cache = self.cache_dir.clone().or(settings.directory).or_else(standard_cache);
+        let (loader, loaded) = Loader::start(Options {
             config: self.config.clone(),
-            cache: self.cache_dir(),
+            variables: self.environment.iter().map(|pair| variable(pair)).collect::<Result<_>>()?,
+            env_files: self.env_file.clone(),
+            log_dir: self.log_dir.clone(),
+            module_cache: self.module_cache.clone().or(cache.clone()),
+            cache: cache.filter(|_| settings.enabled),
             state: self.state_dir(),
             keep_bytes,
-        };
-        let (loader, loaded) = Loader::start(options)?;
+            runtime: runtime.clone(),
+        })?;
         if loaded.report.has_errors() {
             return Err(loaded.report.into());
         }
@@ -38,14 +64,6 @@ impl LoadArgs {
             complain(&loaded.report);
         }
         Ok((loader, loaded))
-    }
-
-    /// Not beside modules.toml: that folder may be read-only, or a guest's volume.
-    fn cache_dir(&self) -> Option<PathBuf> {
-        let standard =
-            std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|dir| dir.is_absolute());
-        let standard = standard.or_else(|| Some(std::env::home_dir()?.join(".cache")));
-        self.cache_dir.clone().or(standard.map(|dir| dir.join("dayfly")))
     }
 
     /// Two configurations in one folder get a state folder each.
@@ -57,4 +75,20 @@ impl LoadArgs {
             })
         })
     }
+}
+
+/// Not beside modules.toml: that folder may be read-only, or a guest's volume.
+fn standard_cache() -> Option<PathBuf> {
+    let chosen =
+        std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|dir| dir.is_absolute());
+    Some(chosen.or_else(|| Some(std::env::home_dir()?.join(".cache")))?.join("dayfly"))
+}
+
+/// Not left to clap, whose error would show the value.
+fn variable(pair: &str) -> Result<(String, String)> {
+    let pair = pair.split_once('=').filter(|(name, _)| !name.is_empty());
+    let (name, value) = pair.context("`-e` takes KEY=VALUE, and one of its values is not that")?;
+    let unquoted =
+        ['"', '\''].iter().find_map(|quote| value.strip_prefix(*quote)?.strip_suffix(*quote));
+    Ok((name.to_owned(), unquoted.unwrap_or(value).to_owned()))
 }

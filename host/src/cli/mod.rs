@@ -3,6 +3,7 @@
 mod load;
 mod remote;
 mod serve;
+mod wagi;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -51,7 +52,8 @@ fn run(cli: Cli) -> anyhow::Result<()> {
     match cli.command {
         None => cli.serve.run(&cli.load),
         Some(Command::Check(args)) => {
-            let (loader, loaded) = args.load(false)?;
+            let runtime = crate::server::runtime()?;
+            let (loader, loaded) = args.load(runtime.handle(), false)?;
             let config = loader.options.config.display();
             say(format_args!("Routes:\n{}{config} is ready to serve", loaded.table));
             Ok(())

@@ -12,15 +12,27 @@ use tokio::sync::oneshot;
 use super::load::LoadArgs;
 use super::say;
 use crate::admin::{Admin, Token};
-use crate::deploy::{self, Deployer, State, Trigger};
+use crate::cgi::Origin;
+use crate::deploy::{Deployer, State};
 use crate::quota::DESCRIPTORS;
-use crate::server::{self, Listener};
+use crate::server::{self, Listener, Settings};
+use crate::tls::Identity;
+use crate::watch::{self, Trigger, Watched};
 
 #[derive(Args)]
 pub struct ServeArgs {
     /// The address to serve on; port 0 takes any free one
     #[arg(short, long, value_name = "ADDR", default_value = "127.0.0.1:3000", value_parser = address)]
     listen: SocketAddr,
+    /// The host that guests are told of when a request names none [default: the address]
+    #[arg(long, alias = "default-host", value_name = "HOST[:PORT]", value_parser = hostname)]
+    hostname: Option<String>,
+    /// Serve HTTPS with this PEM certificate chain
+    #[arg(long, value_name = "FILE", env = "WAGI_TLS_CERT", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's PEM key: PKCS#8, PKCS#1 or SEC1
+    #[arg(long, value_name = "FILE", env = "WAGI_TLS_KEY", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
     /// Reload on SIGHUP only, not when files change
     #[arg(long)]
     no_watch: bool,
@@ -35,6 +47,12 @@ pub struct ServeArgs {
 fn address(text: &str) -> Result<SocketAddr, String> {
     let found = text.to_socket_addrs().ok().and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
     found.ok_or_else(|| "expected a host and a port, such as 127.0.0.1:3000 or [::]:80".into())
+}
+
+fn hostname(text: &str) -> Result<String, &'static str> {
+    Origin::parse(text, false)
+        .map(|_| text.to_owned())
+        .ok_or("expected a name and an optional port, without a scheme")
 }
 
 impl ServeArgs {
@@ -57,7 +75,12 @@ impl ServeArgs {
         drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
         let token =
             self.admin_listen.map(|_| Token::find(self.admin_token_file.as_deref())).transpose()?;
-        let (loader, loaded) = load.load(token.is_some())?;
+        let identity = self.tls_cert.as_ref().zip(self.tls_key.as_ref());
+        let identity =
+            identity.map(|(certificate, key)| Identity::load(certificate, key)).transpose()?;
+        let tls = identity.as_ref().map(Identity::acceptor).transpose()?;
+        let settings = Settings { endpoint: None, tls, hostname: self.hostname.clone() };
+        let (loader, loaded) = load.load(&tokio::runtime::Handle::current(), token.is_some())?;
         let state = State::new(loader.options.state.clone());
         let mut announcement = format!("Routes:\n{}", loaded.table);
         let deployer = Arc::new(Deployer::new(loader, loaded));
@@ -66,9 +89,13 @@ impl ServeArgs {
 
         if let Some((address, token)) = self.admin_listen.zip(token) {
             let admin = Arc::new(Admin::new(deployer.clone(), state, token));
-            let listener = Listener::bind(address, host, Some(admin))
-                .with_context(|| busy(address, "--admin-listen"))?;
-            if !address.ip().to_canonical().is_loopback() {
+            let listener = Listener::bind(
+                address,
+                host,
+                Settings { endpoint: Some(admin), ..settings.clone() },
+            )
+            .with_context(|| busy(address, "--admin-listen"))?;
+            if settings.tls.is_none() && !address.ip().to_canonical().is_loopback() {
                 tracing::warn!(
                     "the admin API listens beyond loopback without TLS, so whoever can read \
                      the network can take its token"
@@ -78,11 +105,13 @@ impl ServeArgs {
             tokio::spawn(listener.serve(std::future::pending()));
         }
         let listener =
-            Listener::bind(self.listen, host, None).with_context(|| busy(self.listen, "-l"))?;
+            Listener::bind(self.listen, host, settings).with_context(|| busy(self.listen, "-l"))?;
+        let mut watched: Vec<Arc<dyn Watched>> = vec![deployer];
+        watched.extend(identity.map(|identity| Arc::new(identity) as _));
         if !self.no_watch {
-            deploy::watch(deployer.clone())?;
+            watched.iter().cloned().try_for_each(watch::watch)?;
         }
-        tokio::spawn(reload_on(hangups, deployer));
+        tokio::spawn(reload_on(hangups, watched));
         say(format_args!("{announcement}Ready: serving on {}", listener.url()));
         Ok(serve_until(stops, listener))
     }
@@ -92,10 +121,11 @@ fn busy(address: SocketAddr, flag: &str) -> String {
     format!("cannot listen on {address} (`{flag}`)")
 }
 
-async fn reload_on(mut hangups: Signal, deployer: Arc<Deployer>) {
+async fn reload_on(mut hangups: Signal, watched: Vec<Arc<dyn Watched>>) {
     while hangups.recv().await.is_some() {
-        let deployer = deployer.clone();
-        let _ = tokio::task::spawn_blocking(move || deployer.reload(Trigger::Signal)).await;
+        for watched in watched.clone() {
+            let _ = tokio::task::spawn_blocking(move || watched.reload(Trigger::Signal)).await;
+        }
     }
 }
 

@@ -3,7 +3,9 @@
 use toml_edit::{Item, Value};
 
 use super::fields::Fields;
+use super::source::Source;
 use super::{Limits, Located, value};
+use crate::outbound::Allowed;
 use crate::report::Problem;
 use crate::routes::Pattern;
 
@@ -11,11 +13,13 @@ use crate::routes::Pattern;
 #[derive(Clone)]
 pub struct Entry {
     pub route: Located<Pattern>,
-    pub module: Located<String>,
+    pub module: Located<Source>,
     pub entrypoint: Located<String>,
     pub environment: Vec<Located<Variable>>,
     pub volumes: Vec<Located<Volume>>,
     pub pass_authorization: bool,
+    pub argv: Option<Located<String>>,
+    pub allowed_hosts: Vec<Allowed>,
     pub limits: Limits,
 }
 
@@ -47,15 +51,18 @@ impl Entry {
         if let Some(route) = &route {
             fields.subject = format!("route \"{}\"", route.value);
         }
-        let module = fields.required("module", value::path);
+        let module = fields.required("module", Source::parse);
         let entrypoint = fields.located("entrypoint", value::string);
         let environment = fields.table("environment", |table| each(table, variable));
         let volumes = fields.table("volumes", |table| each(table, volume));
         let pass_authorization = fields.get("pass_authorization", value::flag);
+        let argv = fields.located("argv", value::string);
+        let allowed_hosts = fields.get("allowed_hosts", value::list(Allowed::parse));
         let mut limits = defaults.clone();
         limits.update(fields);
-        // WAGI reserved this key and never read it.
+        // WAGI reserved the one, and read the other only for `bindle:` modules.
         fields.ignore("repository");
+        fields.ignore("bindle_server");
 
         let module = module?;
         Some(Self {
@@ -65,6 +72,8 @@ impl Entry {
             environment: environment.unwrap_or_default(),
             volumes: volumes.unwrap_or_default(),
             pass_authorization: pass_authorization.unwrap_or(false),
+            argv,
+            allowed_hosts: allowed_hosts.unwrap_or_default(),
             limits,
         })
     }

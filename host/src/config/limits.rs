@@ -44,6 +44,8 @@ limits! {
         max_open_files: usize = 128, amount;
         max_response_headers: usize = 64 << 10, size_between(ByteSize(64), ByteSize(MIB));
         max_stderr: u64 = 64 * KIB, size;
+        http_max_concurrency: usize = usize::MAX, amount;
+        http_max_response: u64 = 32 * MIB, size;
     }
 }
 

@@ -1,8 +1,10 @@
 //! Parses modules.toml, without side effects. The loader resolves what it names.
 
 mod entry;
+pub mod env_file;
 mod fields;
 mod limits;
+mod source;
 pub mod text;
 mod value;
 
@@ -11,6 +13,7 @@ use toml_edit::{Document, Item, TableLike, TomlError};
 pub use entry::{Entry, Setting};
 use fields::{Fields, Lines};
 pub use limits::{Limits, ServerLimits};
+pub use source::{LEAVING_BINDLE, Place};
 
 use crate::report::{Problem, Report};
 

@@ -37,6 +37,15 @@ pub fn path(item: &Item) -> Result<String, Problem> {
 pub const BACKSLASHES: &str =
     "between double quotes a backslash starts an escape; write paths with forward slashes";
 
+/// A list of strings, each read by `parse`.
+pub fn list<T>(parse: fn(&str) -> Result<T, Problem>) -> impl Fn(&Item) -> Result<Vec<T>, Problem> {
+    move |item| {
+        let wrong = || expected("a list of strings, in square brackets", item);
+        let values = item.as_array().ok_or_else(wrong)?.iter();
+        values.map(|value| parse(value.as_str().ok_or_else(wrong)?)).collect()
+    }
+}
+
 pub fn flag(item: &Item) -> Result<bool, Problem> {
     item.as_bool().ok_or_else(|| expected("true or false, without quotes", item))
 }

@@ -50,7 +50,7 @@ impl Deployer {
         // The file may be in the middle of an edit, so what is live counts as mentioned too.
         if let Some(text) = fs::read(&config).ok().and_then(|bytes| text::decode(&bytes).ok()) {
             let live = self.host.table.load();
-            state.sweep(&live.functions().fold(text, |text, function| text + &function.source));
+            state.sweep(&live.mounts().fold(text, |text, mount| text + &mount.source));
         }
         outcome
     }
@@ -108,7 +108,7 @@ impl Deployer {
         route: &Pattern,
         record: &mut Record,
     ) -> Result<Option<Digest>, Refusal> {
-        let module = self.host.table.load().get(route).map(|function| function.module.clone());
+        let module = self.host.table.load().get(route).map(|mount| mount.module.clone());
         if let Some(module) = &module
             && let Some(bytes) = &module.bytes
         {
@@ -157,10 +157,17 @@ fn verify(loaded: &Loaded, order: &Order, digest: Option<Digest>) -> Result<(), 
     if loaded.report.has_errors() {
         return Err(rejected(loaded));
     }
-    let function = loaded.table.get(&order.route);
-    let (Some(digest), Some(function)) = (digest, function) else { return Ok(()) };
-    if function.module.digest != digest {
+    let mount = loaded.table.get(&order.route);
+    let (Some(digest), Some(mount)) = (digest, mount) else { return Ok(()) };
+    if mount.module.digest != digest {
         return Err(Refusal::Storage(format!("the stored copy of {} is damaged", digest.short())));
+    }
+    let route = &order.route;
+    let serving = loaded.table.find_route(route).filter(|function| function.mount != *route);
+    if let Some(other) = serving.map(|function| &function.mount) {
+        return Err(Refusal::Rejected(format!(
+            "the module on \"{other}\" declares \"{route}\" itself"
+        )));
     }
     let Some(path) = &order.check else { return Ok(()) };
     let probe = server::probe(&loaded.table, &order.route, path);

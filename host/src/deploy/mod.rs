@@ -7,7 +7,6 @@ mod history;
 mod refusal;
 mod state;
 pub mod view;
-mod watch;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -16,13 +15,13 @@ use std::time::SystemTime;
 pub use change::{Change, Order};
 pub use refusal::Refusal;
 pub use state::State;
-pub use watch::watch;
 
-use crate::loader::{Inputs, Loaded, Loader};
+use crate::loader::{Loaded, Loader};
 use crate::report::Report;
 use crate::routes::Pattern;
 use crate::server::Host;
 use crate::table::Table;
+use crate::watch::{Inputs, Trigger, Watched};
 
 pub struct Deployer {
     host: Arc<Host>,
@@ -45,17 +44,11 @@ struct Facts {
     failure: Option<view::LoadError>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Trigger {
-    Files,
-    Signal,
-}
-
 impl Deployer {
     /// Takes over from the first load, which has succeeded.
     pub fn new(loader: Loader, Loaded { table, report, inputs }: Loaded) -> Self {
         let now = SystemTime::now();
-        let live_since = table.functions().map(|function| (function.route.clone(), now)).collect();
+        let live_since = table.mounts().map(|mount| (mount.route.clone(), now)).collect();
         Self {
             host: Arc::new(Host::new(loader.sandbox.clone(), table)),
             work: Mutex::new(Work { loader, inputs, report }),
@@ -67,9 +60,39 @@ impl Deployer {
         &self.host
     }
 
-    /// Loads what is on disk. If that fails, the table stays as it is.
-    pub fn reload(&self, trigger: Trigger) {
+    /// Makes `table` live, and logs each route that is now another module. Returns whether any is.
+    fn swap(&self, table: Table) -> bool {
+        let (mut facts, new) = (lock(&self.facts), Arc::new(table));
+        let old = self.host.table.swap(new.clone());
+        facts.failure = None;
+        let mut changed = false;
+        for mount in new.mounts() {
+            let (route, digest) = (&mount.route, mount.module.digest);
+            if old.get(route).is_none_or(|old| old.module.digest != digest) {
+                facts.live_since.insert(route.clone(), SystemTime::now());
+                changed = true;
+                tracing::info!(%route, "now serving {}", digest.short());
+            }
+        }
+        for route in old.mounts().map(|old| &old.route).filter(|route| new.get(route).is_none()) {
+            facts.live_since.remove(route);
+            changed = true;
+            tracing::info!(%route, "no longer served");
+        }
+        changed
+    }
+}
+
+impl Watched for Deployer {
+    fn changed_files(&self) -> Option<Inputs> {
+        lock(&self.work).inputs.again_if_changed()
+    }
+
+    fn reload(&self, trigger: Trigger) {
         let mut work = lock(&self.work);
+        if trigger == Trigger::Signal {
+            work.loader.forget_tags();
+        }
         let Loaded { table, report, inputs } = work.loader.load(None);
         let earlier = std::mem::replace(&mut work.inputs, inputs);
         // It may have seen half of a change. The watcher comes back when the files are at rest.
@@ -95,29 +118,6 @@ impl Deployer {
         if !self.swap(table) && (is_news || !work.inputs.had_same_content(&earlier)) {
             tracing::info!("reloaded {}", work.loader.options.config.display());
         }
-    }
-
-    /// Makes `table` live, and logs each route that is now another module. Returns whether any is.
-    fn swap(&self, table: Table) -> bool {
-        let (mut facts, new) = (lock(&self.facts), Arc::new(table));
-        let old = self.host.table.swap(new.clone());
-        facts.failure = None;
-        let mut changed = false;
-        for function in new.functions() {
-            let (route, digest) = (&function.route, function.module.digest);
-            if old.get(route).is_none_or(|old| old.module.digest != digest) {
-                facts.live_since.insert(route.clone(), SystemTime::now());
-                changed = true;
-                tracing::info!(%route, "now serving {}", digest.short());
-            }
-        }
-        for route in old.functions().map(|old| &old.route).filter(|route| new.get(route).is_none())
-        {
-            facts.live_since.remove(route);
-            changed = true;
-            tracing::info!(%route, "no longer served");
-        }
-        changed
     }
 }
 

@@ -53,14 +53,14 @@ impl Deployer {
         // A damaged history is reported where it matters; the routes are worth showing without it.
         let history = state.history(&self.host.table.load()).unwrap_or_default();
         let (facts, table) = (lock(&self.facts), self.host.table.load());
-        let routes = table.functions().map(|function| {
-            let (route, digest) = (&function.route, function.module.digest);
+        let routes = table.mounts().map(|mount| {
+            let (route, digest) = (&mount.route, mount.module.digest);
             let deploy = history.routes.get(&route.key()).and_then(|record| record.events.last());
             let deployed_at = match deploy.filter(|event| event.digest == Some(digest)) {
                 Some(event) => event.at.clone(),
                 None => facts.live_since.get(route).copied().map(time).unwrap_or_default(),
             };
-            Route { route: route.to_string(), module: function.source.clone(), digest, deployed_at }
+            Route { route: route.to_string(), module: mount.source.clone(), digest, deployed_at }
         });
         Status { routes: routes.collect(), last_error: facts.failure.clone() }
     }
@@ -69,7 +69,7 @@ impl Deployer {
         let table = self.host.table.load();
         let mut records = state.history(&table)?.routes;
         for (route, since) in &lock(&self.facts).live_since {
-            let digest = table.get(route).map(|function| function.module.digest);
+            let digest = table.get(route).map(|mount| mount.module.digest);
             records.entry(route.key()).or_default().push(Action::File, digest, *since);
         }
         if let Some(route) = only {

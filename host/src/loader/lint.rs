@@ -4,41 +4,56 @@ use std::path::Path;
 
 use super::Options;
 use super::resolve::Resolved;
+use crate::cgi::lets_client_pass_options;
 use crate::config::{Config, Entry, ServerLimits};
 use crate::digest::Digest;
 use crate::report::{Problem, Report};
-use crate::routes::{HEALTH, Routes};
+use crate::routes::{HEALTH, Pattern, Routes};
 
-pub fn lint(config: &Config, report: &mut Report) {
-    let mut earlier = Routes::<&Entry>::default();
+pub fn settings(config: &Config, report: &mut Report) {
     for entry in &config.entries {
-        let warnings = [overlap(entry, &earlier), outgrows(entry, &config.server)];
-        for warning in warnings.into_iter().flatten() {
+        for warning in [outgrows(entry, &config.server), open_argv(entry)].into_iter().flatten() {
             report.push(warning.about_route(&entry.route.value).at(entry.route.line));
         }
-        earlier.insert(&entry.route.value, entry);
     }
 }
 
-fn overlap(entry: &Entry, earlier: &Routes<&Entry>) -> Option<Problem> {
-    let route = &entry.route.value;
-    if route.as_str() == HEALTH {
-        return Some(Problem::warning("it is never reached, as the host answers this path itself"));
+/// The routes so far, with their lines, in the order in which WAGI tried them.
+#[derive(Default)]
+pub struct Order(Routes<(Pattern, usize)>);
+
+impl Order {
+    pub fn push(&mut self, route: &Pattern, entry: &Entry, report: &mut Report) {
+        if let Some(warning) = self.overlap(route, entry) {
+            report.push(warning.about_route(route).at(entry.route.line));
+        }
+        self.0.insert(route, (route.clone(), entry.route.line));
     }
-    if let Some(first) = earlier.get(route) {
-        return Some(Problem::warning(format!(
-            "it is ignored, as line {} has it too",
-            first.route.line
-        )));
+
+    fn overlap(&self, route: &Pattern, entry: &Entry) -> Option<Problem> {
+        if route.as_str() == HEALTH {
+            return Some(Problem::warning(
+                "it is never reached, as the host answers this path itself",
+            ));
+        }
+        if let Some((_, line)) = self.0.get(route) {
+            return Some(Problem::warning(format!("it is ignored, as line {line} has it too")));
+        }
+        // What a deploy appended was never read by WAGI.
+        let stem =
+            Path::new(&entry.module.value.written).file_stem().and_then(|stem| stem.to_str());
+        let was_deployed = stem.and_then(Digest::from_hex).is_some();
+        let (wider, line) = self.0.find_prefix(route.mount()).filter(|_| !was_deployed)?;
+        let warning =
+            format!("it wins over \"{wider}\" on line {line}, where WAGI took the first match");
+        Some(Problem::warning(warning).help("put the more specific route first to silence this"))
     }
-    // What a deploy appended was never read by WAGI.
-    let stem = Path::new(&entry.module.value).file_stem().and_then(|stem| stem.to_str());
-    let was_deployed = stem.and_then(Digest::from_hex).is_some();
-    let wider = earlier.find_prefix(route.mount()).filter(|_| !was_deployed)?;
-    let (wider, line) = (&wider.route.value, wider.route.line);
-    let warning =
-        format!("it wins over \"{wider}\" on line {line}, where WAGI took the first match");
-    Some(Problem::warning(warning).help("put the more specific route first to silence this"))
+}
+
+fn open_argv(entry: &Entry) -> Option<Problem> {
+    let argv = entry.argv.as_ref().filter(|argv| lets_client_pass_options(&argv.value))?;
+    let warning = Problem::warning("`argv` lets a client pass options to the program");
+    Some(warning.help("put the script's path, or `--`, before `${ARGS}`").at(argv.line))
 }
 
 fn outgrows(entry: &Entry, server: &ServerLimits) -> Option<Problem> {
@@ -63,8 +78,12 @@ pub fn exposure(resolved: &Resolved<'_>, options: &Options, report: &mut Report)
     };
     for (volume, written) in resolved.volumes.iter().zip(&resolved.entry.volumes) {
         let Some(folder) = real(&volume.host).filter(|_| !volume.read_only) else { continue };
-        let guarded =
-            [&options.config, &resolved.module, &options.state].into_iter().chain(&options.cache);
+        let guarded = [&options.config, &options.state]
+            .into_iter()
+            .chain(&resolved.file)
+            .chain(&options.env_files)
+            .chain(&options.cache)
+            .chain(&options.module_cache);
         let mut inside =
             guarded.filter(|path| real(path).is_some_and(|path| path.starts_with(&folder)));
         if let Some(path) = inside.next() {

@@ -3,46 +3,52 @@
 //! Start-up, the watcher and the admin API all come through here. It blocks, so it never runs on
 //! a thread that serves requests.
 
+mod assemble;
 mod compile;
-mod inputs;
+mod declared;
 mod lint;
 mod modules;
 mod paths;
 mod resolve;
+mod variables;
 
-use std::collections::HashMap;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
-pub use inputs::Inputs;
+use assemble::{Assembler, Parts};
 use modules::{Batch, Modules};
 use paths::Paths;
 use resolve::Resolved;
 
-use crate::cgi::Script;
-use crate::config::{Config, text};
-use crate::quota::Quota;
+use crate::config::{Config, Place, text};
+use crate::digest::Digest;
 use crate::report::{Problem, Report, cause};
-use crate::routes::Pattern;
-use crate::sandbox::{Grants, Sandbox};
-use crate::table::{Function, Module, Table};
+use crate::sandbox::Sandbox;
+use crate::table::{Mount, Table};
+use crate::watch::Inputs;
 
 const BUILD: &str = "build it with `cargo build --release --target wasm32-wasip1`";
 
 /// What the command line adds to modules.toml.
 pub struct Options {
     pub config: PathBuf,
+    pub variables: Vec<(String, String)>,
+    pub env_files: Vec<PathBuf>,
+    pub log_dir: Option<PathBuf>,
     pub cache: Option<PathBuf>,
+    pub module_cache: Option<PathBuf>,
     pub state: PathBuf,
     /// Whether each module's bytes stay in memory, for a deploy to store what it replaces.
     pub keep_bytes: bool,
+    /// Drives pulls and `_routes`.
+    pub runtime: tokio::runtime::Handle,
 }
 
 pub struct Loader {
     pub options: Options,
     pub sandbox: Arc<Sandbox>,
     modules: Modules,
-    quotas: HashMap<Pattern, Weak<Quota>>,
+    assembler: Assembler,
 }
 
 /// The outcome of a load. The table is whole only if the report has no errors.
@@ -81,9 +87,8 @@ impl Loader {
     pub fn start(options: Options) -> anyhow::Result<(Self, Loaded)> {
         let draft = Draft::read(&options.config, None);
         let sandbox = Arc::new(Sandbox::new(&draft.config.server, options.cache.as_deref())?);
-        let mut modules = Modules::default();
-        modules.keep_bytes = options.keep_bytes;
-        let mut loader = Self { options, sandbox, modules, quotas: HashMap::new() };
+        let modules = Modules::new(&options, draft.config.server.max_module);
+        let mut loader = Self { options, sandbox, modules, assembler: Assembler::default() };
         let loaded = loader.build(draft);
         Ok((loader, loaded))
     }
@@ -97,67 +102,83 @@ impl Loader {
         self.build(draft)
     }
 
+    pub fn forget_tags(&mut self) {
+        self.modules.forget_tags();
+    }
+
     fn build(&mut self, Draft { config, mut report, mut inputs }: Draft) -> Loaded {
-        lint::lint(&config, &mut report);
-        self.quotas.retain(|_, quota| quota.strong_count() > 0);
+        lint::settings(&config, &mut report);
+        self.assembler.forget_unused();
+        let shared = variables::shared(&self.options, &mut inputs, &mut report);
 
         let (mut batch, mut entries) = (Batch::default(), Vec::new());
         for entry in &config.entries {
             let mut paths = Paths { config: &self.options.config, inputs: &mut inputs };
-            let resolved = resolve::resolve(entry, &mut paths, &mut report);
+            let mut resolved = resolve::resolve(entry, &mut paths, &mut report);
+            resolved.environment.extend(shared.clone());
             lint::exposure(&resolved, &self.options, &mut report);
-            let name = &entry.module.value;
-            let digest = self.modules.read(&mut batch, paths.inputs, &resolved.module, name);
-            let digest = digest.map_err(|error| {
-                Problem::error(format!("cannot read {name}: {}", cause(&error)))
-                    .help(paths.advice(name, BUILD))
-            });
+            let digest = fetch(&mut self.modules, &mut batch, &resolved, paths, &mut report);
             entries.push((resolved, digest));
         }
         let modules = self.modules.compile(batch, &self.sandbox);
 
-        let mut table = Table::default();
+        let (mut table, mut order) = (Table::default(), lint::Order::default());
         for (resolved, digest) in entries {
             let entry = resolved.entry;
-            let function = digest.and_then(|digest| {
-                let function =
-                    modules[&digest].clone().and_then(|module| self.function(resolved, module));
-                function.map_err(|problem| problem.about(&entry.module.value))
-            });
-            match function {
-                Ok(function) => table.insert(function),
-                Err(problem) => {
-                    report.push(problem.about_route(&entry.route.value).at(entry.module.line))
+            let (route, source) = (entry.route.value.clone(), entry.module.value.written.clone());
+            let assemble = |digest| {
+                let module = modules[&digest].clone()?;
+                let parts = Parts {
+                    options: &self.options,
+                    sandbox: &self.sandbox,
+                    resolved,
+                    module: &module,
+                };
+                Ok((self.assembler.functions(parts, &mut report)?, module))
+            };
+            match digest.and_then(|digest| {
+                assemble(digest).map_err(|problem: Problem| problem.about(&source))
+            }) {
+                Ok((functions, module)) => {
+                    functions
+                        .iter()
+                        .for_each(|function| order.push(&function.route, entry, &mut report));
+                    let functions = functions.into_iter().map(Arc::new).collect();
+                    table.insert(Mount { route, source, module, functions });
                 }
+                Err(problem) => report.push(problem.about_route(route).at(entry.module.line)),
             }
         }
         Loaded { table, report, inputs }
     }
+}
 
-    fn function(
-        &mut self,
-        resolved: Resolved<'_>,
-        module: Arc<Module>,
-    ) -> Result<Function, Problem> {
-        let Resolved { entry, environment, secrets, volumes, .. } = resolved;
-        let (route, entrypoint) = (entry.route.value.clone(), &entry.entrypoint);
-        let (limits, quota) = (entry.limits.clone(), self.quota(&route));
-        let grants = Grants { route: route.to_string(), volumes, secrets, limits, quota };
-        module.compiled.entry(&entrypoint.value).map_err(|problem| problem.at(entrypoint.line))?;
-        Ok(Function {
-            script: Script::new(&route, &environment, entry.pass_authorization),
-            program: Arc::new(self.sandbox.program(&module.compiled, &entrypoint.value, grants)?),
-            source: entry.module.value.clone(),
-            route,
-            module,
-        })
-    }
-
-    /// The route's quota, shared with any version of it that still has a request in flight.
-    fn quota(&mut self, route: &Pattern) -> Arc<Quota> {
-        let known = self.quotas.entry(route.clone()).or_default();
-        let quota = known.upgrade().unwrap_or_default();
-        *known = Arc::downgrade(&quota);
-        quota
+/// Adds an entry's module to the batch, from its file or its registry.
+fn fetch(
+    modules: &mut Modules,
+    batch: &mut Batch,
+    resolved: &Resolved<'_>,
+    paths: Paths<'_>,
+    report: &mut Report,
+) -> Result<Digest, Problem> {
+    let (entry, name) = (resolved.entry, &resolved.entry.module.value.written);
+    match &entry.module.value.place {
+        Place::Path(written) => {
+            let file = resolved.file.as_deref().unwrap_or(Path::new(written));
+            modules.read(batch, paths.inputs, file, name).map_err(|error| {
+                Problem::error(format!("cannot read {name}: {}", cause(&error)))
+                    .help(paths.advice(written, BUILD))
+            })
+        }
+        Place::Registry(reference) => {
+            let (digest, warning) =
+                modules.pull(batch, reference, name).map_err(|problem| problem.about(name))?;
+            if let Some(warning) = warning {
+                report.push(
+                    warning.about(name).about_route(&entry.route.value).at(entry.module.line),
+                );
+            }
+            Ok(digest)
+        }
     }
 }

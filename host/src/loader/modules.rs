@@ -7,29 +7,77 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 
 use super::compile::{Source, compile_all};
-use super::inputs::{Inputs, Stamp};
 use crate::digest::Digest;
+use crate::registry::Registry;
 use crate::report::Problem;
 use crate::sandbox::Sandbox;
 use crate::table::Module;
+use crate::watch::{Inputs, Stamp};
+use oci_client::Reference;
+use tokio::runtime::Handle;
 
 /// What is known from earlier loads. It keeps no module alive.
-#[derive(Default)]
 pub struct Modules {
-    pub keep_bytes: bool,
+    keep_bytes: bool,
+    registry: Registry,
+    runtime: Handle,
     files: HashMap<PathBuf, (Stamp, Digest)>,
+    pulled: HashMap<Reference, Pull>,
     live: HashMap<Digest, Weak<Module>>,
 }
+
+/// A pulled module's digest, and any warning that came with it.
+type Pull = (Digest, Option<Problem>);
 
 /// The modules of one load.
 #[derive(Default)]
 pub struct Batch {
     read: HashMap<PathBuf, Digest>,
+    pulled: HashMap<Reference, Result<Pull, Problem>>,
     sources: HashMap<Digest, Source>,
     outcomes: HashMap<Digest, Result<Arc<Module>, Problem>>,
 }
 
 impl Modules {
+    pub fn new(options: &super::Options, max_module: u64) -> Self {
+        Self {
+            keep_bytes: options.keep_bytes,
+            registry: Registry::new(options.module_cache.clone(), max_module),
+            runtime: options.runtime.clone(),
+            files: HashMap::new(),
+            pulled: HashMap::new(),
+            live: HashMap::new(),
+        }
+    }
+
+    /// Makes the next load ask the registries again. Until then a tag stays where it was, so
+    /// that a change to another route neither moves it nor waits for its registry.
+    pub fn forget_tags(&mut self) {
+        self.pulled.clear();
+    }
+
+    /// Adds the module that `reference` names to the batch, under `name`.
+    pub fn pull(
+        &mut self,
+        batch: &mut Batch,
+        reference: &Reference,
+        name: &str,
+    ) -> Result<Pull, Problem> {
+        if let Some(outcome) = batch.pulled.get(reference) {
+            return outcome.clone();
+        }
+        let outcome = match self.pulled.get(reference) {
+            Some(known) if self.reuse(batch, known.0) => Ok(known.clone()),
+            _ => {
+                let pulled = self.runtime.block_on(self.registry.pull(reference));
+                pulled.map(|pulled| (self.add(batch, pulled.bytes, name), pulled.warning))
+            }
+        };
+        self.pulled.extend(outcome.clone().map(|pull| (reference.clone(), pull)));
+        batch.pulled.insert(reference.clone(), outcome.clone());
+        outcome
+    }
+
     /// Adds the file at `path` to the batch, under `name`.
     pub fn read(
         &mut self,
@@ -59,7 +107,7 @@ impl Modules {
         Ok(digest)
     }
 
-    pub fn add(&self, batch: &mut Batch, bytes: Vec<u8>, name: &str) -> Digest {
+    fn add(&self, batch: &mut Batch, bytes: Vec<u8>, name: &str) -> Digest {
         let digest = Digest::of(&bytes);
         if !self.reuse(batch, digest) {
             batch.sources.insert(digest, Source { name: name.to_owned(), bytes });

@@ -2,8 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use super::Inputs;
 use crate::report::Problem;
+use crate::watch::Inputs;
 
 pub struct Paths<'a> {
     pub config: &'a Path,

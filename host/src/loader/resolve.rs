@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use super::paths::Paths;
 use crate::cgi::OWN_VARIABLES;
-use crate::config::{Entry, Located, Setting, text};
+use crate::config::{Entry, Located, Place, Setting, text};
 use crate::report::{Problem, Report, cause};
 use crate::sandbox::Volume;
 
@@ -17,7 +17,8 @@ const SHORTEST_SECRET: usize = 4;
 /// An entry whose every reference has been followed.
 pub struct Resolved<'a> {
     pub entry: &'a Entry,
-    pub module: PathBuf,
+    /// The module's file, unless it comes from a registry.
+    pub file: Option<PathBuf>,
     pub environment: BTreeMap<String, String>,
     pub secrets: Vec<String>,
     pub volumes: Vec<Volume>,
@@ -31,9 +32,12 @@ struct Resolver<'a, 'p> {
 
 pub fn resolve<'a>(entry: &'a Entry, paths: &mut Paths<'_>, report: &mut Report) -> Resolved<'a> {
     let mut resolver = Resolver { entry, paths, report };
-    let module = resolver.find(&entry.module.value, entry.module.line);
+    let file = match &entry.module.value.place {
+        Place::Path(path) => Some(resolver.find(path, entry.module.line)),
+        Place::Registry(_) => None,
+    };
     let (environment, secrets) = resolver.environment();
-    Resolved { entry, module, environment, secrets, volumes: resolver.volumes() }
+    Resolved { entry, file, environment, secrets, volumes: resolver.volumes() }
 }
 
 impl Resolver<'_, '_> {

@@ -12,6 +12,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
 use line::Line;
+pub use line::escape_into;
 use queue::Queue;
 pub use throttle::Throttle;
 

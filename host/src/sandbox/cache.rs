@@ -3,10 +3,10 @@
 //! An entry is native code that the host will run. So it is read only from a file that no other
 //! user could have written, and only if it ends in the digest of its own name and content.
 
-use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
+use std::fs::{self, File, OpenOptions};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
@@ -16,6 +16,7 @@ use wasmtime::Engine;
 
 use super::engine::Artifact;
 use crate::digest::Digest;
+use crate::private;
 use crate::report::cause;
 
 /// The version of the format is in the folder's name.
@@ -32,7 +33,7 @@ impl Cache {
     /// A cache that cannot be had costs time, not service, so it is only a warning.
     pub fn open(parent: &Path, engine: &Engine) -> Option<Self> {
         let folder = parent.join(FOLDER);
-        if let Err(error) = make_private(&folder) {
+        if let Err(error) = private::make_folder(&folder) {
             let (folder, cause) = (folder.display(), cause(&error));
             tracing::warn!("compiled code is not cached in {folder}: {cause}; set `--cache-dir`");
             return None;
@@ -96,7 +97,7 @@ impl Cache {
     }
 
     fn write(&self, name: &str, artifact: &Artifact) -> io::Result<()> {
-        make_private(&self.folder)?;
+        private::make_folder(&self.folder)?;
         let mut file = tempfile::NamedTempFile::new_in(&self.folder)?;
         file.write_all(artifact.as_bytes())?;
         file.write_all(Digest::of_parts(&[name.as_bytes(), artifact.as_bytes()]).as_bytes())?;
@@ -119,16 +120,4 @@ impl Cache {
         }
         Ok(())
     }
-}
-
-fn make_private(folder: &Path) -> io::Result<()> {
-    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-    let about = fs::symlink_metadata(folder)?;
-    if !about.is_dir() || about.uid() != geteuid().as_raw() {
-        return Err(io::Error::other("it is a link, or another user's"));
-    }
-    if about.mode() & 0o077 != 0 {
-        fs::set_permissions(folder, Permissions::from_mode(0o700))?;
-    }
-    Ok(())
 }

@@ -48,6 +48,10 @@ impl Compiled {
         })
     }
 
+    pub fn exports(&self, name: &str) -> bool {
+        self.linked.module().get_export(name).is_some()
+    }
+
     /// Finds an export that a request can start at.
     pub fn entry(&self, name: &str) -> Result<ModuleExport, Problem> {
         let module = self.linked.module();

@@ -128,5 +128,6 @@ fn pool(limits: &ServerLimits) -> InstanceAllocationStrategy {
 fn linker(engine: &Engine) -> wasmtime::Result<Linker<State>> {
     let mut linker = Linker::new(engine);
     wasi::add_to(&mut linker)?;
+    super::http::add_to(&mut linker)?;
     Ok(linker)
 }

@@ -5,6 +5,7 @@ mod compiled;
 mod engine;
 mod failure;
 mod format;
+mod http;
 mod memory;
 mod pipe;
 mod program;

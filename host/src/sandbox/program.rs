@@ -14,6 +14,7 @@ use super::scheduler::{FIRST_SLICE, Scheduler, take_turn};
 use super::state::{Input, State};
 use super::{Compiled, Failure};
 use crate::config::{Limits, ServerLimits};
+use crate::outbound::Outbound;
 use crate::quota::Quota;
 
 /// What the operator allows the instances of one route.
@@ -23,6 +24,9 @@ pub struct Grants {
     pub volumes: Vec<Volume>,
     /// Texts to strike from the guest's stderr, longest first.
     pub secrets: Vec<String>,
+    /// Where stderr goes as well as to the log.
+    pub stderr_file: Option<PathBuf>,
+    pub outbound: Option<Outbound>,
     pub limits: Limits,
     pub quota: Arc<Quota>,
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytesize::ByteSize;
 use wasmtime::{Caller, Memory, ResourceLimiter, format_err};
 
+use super::http::Responses;
 use super::stderr::Stderr;
 use super::wasi::{Descriptors, Stock};
 use super::{Pipe, Program};
@@ -25,6 +26,7 @@ pub struct State {
     pub stderr: Stderr,
     pub descriptors: Descriptors,
     pub stock: Stock,
+    pub responses: Responses,
     memory: Option<Memory>,
     memory_bytes: Growth,
     table_elements: Growth,
@@ -38,6 +40,7 @@ impl State {
             stderr: Stderr::default(),
             descriptors: Descriptors::default(),
             stock: Stock::default(),
+            responses: Responses::default(),
             memory: None,
             memory_bytes: Growth::default(),
             table_elements: Growth::default(),

@@ -1,6 +1,12 @@
 //! Sends a guest's stderr to the host's log, line by line, up to a cap.
 
+use std::fs::{File, OpenOptions};
+use std::io::{self, Write};
+use std::path::Path;
+
 use super::Grants;
+use crate::log::escape_into;
+use crate::report::cause;
 
 /// What a line costs at least, since the log adds a time and a route to each.
 const LEAST_COST: u64 = 32;
@@ -10,6 +16,7 @@ pub struct Stderr {
     line: Vec<u8>,
     spent: u64,
     capped: bool,
+    file: Option<File>,
 }
 
 impl Stderr {
@@ -44,10 +51,27 @@ impl Stderr {
         for secret in &grants.secrets {
             text = text.replace(secret, "[secret]");
         }
+        if let Some(path) = &grants.stderr_file
+            && let Err(error) = self.append(path, &text)
+        {
+            grants.warn(format_args!("cannot write to {}: {}", path.display(), cause(&error)));
+        }
         let text = text.trim_end_matches(['\r', '\n']);
         if !text.is_empty() {
             tracing::info!(target: "dayfly::stderr", route = grants.route, "stderr: {text}");
         }
+    }
+
+    /// The file is opened anew for each request, so that it can be rotated.
+    fn append(&mut self, path: &Path, line: &str) -> io::Result<()> {
+        let file = match &mut self.file {
+            Some(file) => file,
+            closed => closed.insert(OpenOptions::new().create(true).append(true).open(path)?),
+        };
+        let mut escaped = String::new();
+        escape_into(&mut escaped, line.trim_end_matches(['\r', '\n']));
+        escaped.extend(line.ends_with('\n').then_some('\n'));
+        file.write_all(escaped.as_bytes())
     }
 
     /// The cap may fall inside a secret, whose first part would then not be recognised.

@@ -7,6 +7,10 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 pub struct Activity {
     begun: AtomicU64,
     ended: AtomicU64,
+    /// Requests that wait for their body or their guest, not for the client to read.
+    working: AtomicU64,
+    /// Under HTTP/2, bytes between requests need not be the start of one.
+    multiplexed: AtomicBool,
     /// Bytes came while no request was in flight, so a head is on its way.
     head_begun: AtomicBool,
     /// The client may still be sending a body that nobody will read.
@@ -30,7 +34,8 @@ impl Activity {
     pub fn begin(self: &Arc<Self>) -> InFlight {
         self.begun.fetch_add(1, Relaxed);
         self.head_begun.store(false, Relaxed);
-        InFlight { activity: self.clone(), ends_with_connection: false }
+        self.working.fetch_add(1, Relaxed);
+        InFlight { activity: self.clone(), working: true, ends_with_connection: false }
     }
 
     pub fn is_busy(&self) -> bool {
@@ -39,10 +44,11 @@ impl Activity {
 
     pub fn phase(&self) -> Phase {
         let requests = self.begun.load(Relaxed);
-        if self.blocked.load(Relaxed) {
-            Phase::Reader { writes: self.writes.load(Relaxed) }
-        } else if self.is_busy() {
+        if self.working.load(Relaxed) > 0 && !self.blocked.load(Relaxed) {
             Phase::Guest
+        } else if self.blocked.load(Relaxed) || self.is_busy() {
+            // An HTTP/2 client stalls a response by flow control, with the socket still writable.
+            Phase::Reader { writes: self.writes.load(Relaxed) }
         } else if requests == 0 || self.head_begun.load(Relaxed) {
             Phase::Head { requests }
         } else {
@@ -50,8 +56,12 @@ impl Activity {
         }
     }
 
+    pub fn multiplex(&self) {
+        self.multiplexed.store(true, Relaxed);
+    }
+
     pub fn received(&self) {
-        if !self.is_busy() {
+        if !self.is_busy() && !self.multiplexed.load(Relaxed) {
             self.head_begun.store(true, Relaxed);
         }
     }
@@ -77,14 +87,24 @@ impl Activity {
 /// A request, from its head to the end of its response.
 pub struct InFlight {
     activity: Arc<Activity>,
+    working: bool,
     ends_with_connection: bool,
 }
 
 impl InFlight {
-    /// Says whether the response has no framing, and so no way to show that it broke off.
-    pub fn ends_with_connection(mut self, unframed: bool) -> Self {
+    /// Hands the response over. One that is `unframed` has no way to show that it broke off.
+    pub fn respond(mut self, unframed: bool) -> Self {
         self.ends_with_connection = unframed;
+        self.set_working(false);
         self
+    }
+
+    pub fn set_working(&mut self, working: bool) {
+        match (std::mem::replace(&mut self.working, working), working) {
+            (false, true) => self.activity.working.fetch_add(1, Relaxed),
+            (true, false) => self.activity.working.fetch_sub(1, Relaxed),
+            _ => return,
+        };
     }
 
     /// Marks the response as broken off.
@@ -95,6 +115,7 @@ impl InFlight {
 
 impl Drop for InFlight {
     fn drop(&mut self) {
+        self.set_working(false);
         self.activity.ended.fetch_add(1, Relaxed);
     }
 }

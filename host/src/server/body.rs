@@ -3,7 +3,7 @@
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use http::StatusCode;
@@ -43,14 +43,17 @@ impl hyper::body::Body for Body {
         cx: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         let next = match &mut *self {
-            Self { ready, .. } if !ready.is_empty() => Some(Ok(std::mem::take(ready))),
-            Self { rest: Some(stream), .. } => ready!(stream.poll_next(cx)),
-            Self { rest: None, .. } => None,
+            Self { ready, .. } if !ready.is_empty() => Poll::Ready(Some(Ok(std::mem::take(ready)))),
+            Self { rest: Some(stream), .. } => stream.poll_next(cx),
+            Self { rest: None, .. } => Poll::Ready(None),
         };
-        if let (Some(Err(_)), Some(in_flight)) = (&next, &self.in_flight) {
-            in_flight.abort();
+        if let Some(in_flight) = &mut self.in_flight {
+            in_flight.set_working(next.is_pending());
+            if let Poll::Ready(Some(Err(_))) = next {
+                in_flight.abort();
+            }
         }
-        Poll::Ready(next.map(|bytes| bytes.map(Frame::data)))
+        next.map_ok(Frame::data)
     }
 
     fn is_end_stream(&self) -> bool {

@@ -9,15 +9,16 @@ use std::time::Duration;
 
 use http::{HeaderValue, Request, Response, StatusCode, Version, header};
 use hyper::body::{Body as _, Incoming};
-use hyper::server::conn::http1;
+use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
-use hyper_util::rt::TokioIo;
+use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep};
 
 use super::activity::{Activity, Phase};
 use super::body::Body;
 use super::listener::Port;
+use super::protocol::negotiate;
 use super::socket::Socket;
 use super::{Host, handler, plain};
 use crate::cgi::Peer;
@@ -25,9 +26,11 @@ use crate::cgi::Peer;
 /// How long a connection over `max_connections` may take to ask for its 503.
 const SURPLUS_PATIENCE: Duration = Duration::from_secs(1);
 
-struct Connection<'a> {
-    host: &'a Host,
-    port: &'a Port,
+/// Requests at once on an HTTP/2 connection.
+const MAX_STREAMS: u32 = 128;
+
+struct Connection {
+    port: Arc<Port>,
     remote: SocketAddr,
     peer: Peer,
     activity: Arc<Activity>,
@@ -35,12 +38,12 @@ struct Connection<'a> {
     surplus: bool,
 }
 
-pub async fn serve(port: &Port, stream: TcpStream, remote: SocketAddr, surplus: bool) {
+pub async fn serve(port: Arc<Port>, stream: TcpStream, remote: SocketAddr, surplus: bool) {
     let Ok(local) = stream.local_addr() else { return };
-    let default_host = SocketAddr::new(local.ip().to_canonical(), local.port()).to_string();
-    let peer = Peer::new(remote, default_host, false);
-    let connection =
-        Connection { host: &port.host, port, remote, peer, activity: Arc::default(), surplus };
+    let listener = || SocketAddr::new(local.ip().to_canonical(), local.port()).to_string();
+    let default_host = port.settings.hostname.clone().unwrap_or_else(listener);
+    let peer = Peer::new(remote, default_host, port.settings.tls.is_some());
+    let connection = Arc::new(Connection { port, remote, peer, activity: Arc::default(), surplus });
     let socket = Socket::new(stream, connection.activity.clone());
     tokio::select! {
         biased;
@@ -49,21 +52,43 @@ pub async fn serve(port: &Port, stream: TcpStream, remote: SocketAddr, surplus: 
     }
 }
 
-impl Connection<'_> {
-    async fn speak(&self, socket: Socket) {
-        let service = service_fn(|request| self.answer(request));
+impl Connection {
+    async fn speak(self: &Arc<Self>, socket: Socket) {
+        let (transport, is_http2) = match negotiate(socket, self.port.settings.tls.as_ref()).await {
+            Ok((transport, is_http2)) => (TokioIo::new(transport), is_http2),
+            Err(error) => return tracing::debug!("no connection with {}: {error}", self.remote),
+        };
+        let connection = self.clone();
+        let service = service_fn(move |request| connection.clone().answer(request));
+        let max_head = self.host().limits.max_request_headers;
+        if is_http2 {
+            self.activity.multiplex();
+            let mut http = Box::pin(
+                http2::Builder::new(TokioExecutor::new())
+                    .max_header_list_size(max_head as u32)
+                    .max_concurrent_streams(MAX_STREAMS)
+                    .max_send_buf_size(64 << 10)
+                    .serve_connection(transport, service),
+            );
+            let _ = self.until_closed(http.as_mut(), http2::Connection::graceful_shutdown).await;
+            return;
+        }
         let http = http1::Builder::new()
-            .max_header_size(self.host.limits.max_request_headers)
-            .max_buf_size(self.host.limits.max_request_headers.max(256 << 10))
-            .serve_connection(TokioIo::new(socket), service);
+            .max_header_size(max_head)
+            .max_buf_size(max_head.max(256 << 10))
+            .serve_connection(transport, service);
         let outcome = self.until_closed(pin!(http), http1::Connection::graceful_shutdown).await;
         if outcome.is_err_and(|error| error.is_parse_too_large()) {
-            self.host.warn(format_args!(
+            self.host().warn(format_args!(
                 "refused a request from {} with over 100 headers, or too large ones; \
                  raise `max_request_headers` under [server]",
                 self.remote
             ));
         }
+    }
+
+    fn host(&self) -> &Host {
+        &self.port.host
     }
 
     /// Runs `http`, and tells it to `close` when the host has drained.
@@ -72,7 +97,7 @@ impl Connection<'_> {
         mut http: Pin<&mut C>,
         close: fn(Pin<&mut C>),
     ) -> C::Output {
-        let mut closing = pin!(self.host.drain.closing());
+        let mut closing = pin!(self.host().drain.closing());
         let (mut subscribed, mut closed) = (false, false);
         std::future::poll_fn(|cx| {
             // Polling `closing` takes a lock that all connections share. Once is enough to be
@@ -80,7 +105,7 @@ impl Connection<'_> {
             if !std::mem::replace(&mut subscribed, true) {
                 let _: Poll<()> = closing.as_mut().poll(cx);
             }
-            if self.host.drain.is_closing() && !std::mem::replace(&mut closed, true) {
+            if self.host().drain.is_closing() && !std::mem::replace(&mut closed, true) {
                 close(http.as_mut());
             }
             http.as_mut().poll(cx)
@@ -89,35 +114,35 @@ impl Connection<'_> {
     }
 
     fn answer(
-        &self,
+        self: Arc<Self>,
         request: Request<Incoming>,
     ) -> impl Future<Output = Result<Response<Body>, Infallible>> {
         let in_flight = self.activity.begin();
         let (version, has_body) = (request.version(), !request.body().is_end_stream());
         async move {
-            let outcome = match &self.port.endpoint {
+            let outcome = match &self.port.settings.endpoint {
                 _ if self.surplus => Err(plain::status(StatusCode::SERVICE_UNAVAILABLE)),
                 Some(endpoint) => endpoint.clone().handle(request).await,
-                None => handler::handle(self.host, &self.peer, request).await,
+                None => handler::handle(self.host(), &self.peer, request).await,
             };
             let body_unread = has_body && outcome.is_err();
             let (Ok(mut response) | Err(mut response)) = outcome;
             if body_unread {
                 self.activity.leave_body_unread();
             }
-            if body_unread || self.surplus || self.host.drain.has_begun() {
+            let is_last = body_unread || self.surplus || self.host().drain.has_begun();
+            if is_last && version != Version::HTTP_2 {
                 let close = HeaderValue::from_static("close");
                 let _ = response.headers_mut().try_insert(header::CONNECTION, close);
             }
-            response.body_mut().in_flight =
-                Some(in_flight.ends_with_connection(version == Version::HTTP_10));
+            response.body_mut().in_flight = Some(in_flight.respond(version == Version::HTTP_10));
             Ok(response)
         }
     }
 
     /// Returns once the client has kept the connection waiting for too long.
     async fn watch(&self) {
-        let limits = &self.host.limits;
+        let limits = &self.host().limits;
         let shortest = limits.header_timeout.min(limits.send_timeout).min(limits.idle_timeout);
         let pause = (shortest / 4).min(Duration::from_secs(1));
         let (mut phase, mut since) = (self.activity.phase(), Instant::now());
@@ -145,7 +170,7 @@ impl Connection<'_> {
             if since.elapsed() >= limit {
                 if let Some((what, key)) = complaint {
                     let client = self.remote;
-                    self.host.warn(format_args!(
+                    self.host().warn(format_args!(
                         "{client} was too slow to {what}; raise `{key}` under [server]"
                     ));
                 }

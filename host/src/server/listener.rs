@@ -36,29 +36,35 @@ pub struct Listener {
     port: Arc<Port>,
 }
 
+/// What a listener serves, and how.
+#[derive(Clone)]
+pub struct Settings {
+    pub endpoint: Option<Arc<dyn Endpoint>>,
+    pub tls: Option<tokio_rustls::TlsAcceptor>,
+    /// Stands in for the listener's address when a request names no host.
+    pub hostname: Option<String>,
+}
+
 /// What the connections of one listener share.
 pub(super) struct Port {
     pub host: Arc<Host>,
-    pub endpoint: Option<Arc<dyn Endpoint>>,
+    pub settings: Settings,
     connections: Budget,
 }
 
 impl Listener {
-    pub fn bind(
-        address: SocketAddr,
-        host: &Arc<Host>,
-        endpoint: Option<Arc<dyn Endpoint>>,
-    ) -> io::Result<Self> {
+    pub fn bind(address: SocketAddr, host: &Arc<Host>, settings: Settings) -> io::Result<Self> {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
         socket.bind(address)?;
         let socket = socket.listen(BACKLOG)?;
-        let port = Arc::new(Port { host: host.clone(), endpoint, connections: Budget::default() });
+        let port = Arc::new(Port { host: host.clone(), settings, connections: Budget::default() });
         Ok(Self { address: socket.local_addr()?, socket, port })
     }
 
     pub fn url(&self) -> String {
-        format!("http://{}", self.address)
+        let scheme = if self.port.settings.tls.is_some() { "https" } else { "http" };
+        format!("{scheme}://{}", self.address)
     }
 
     pub async fn serve(self, stop: impl Future<Output = ()>) {
@@ -119,7 +125,7 @@ impl Port {
     fn admit(self: &Arc<Self>, stream: TcpStream, remote: SocketAddr) {
         // Half of the descriptors stay free for volumes, uploads and reloads.
         let (limit, remedy) = match (self.host.limits.max_connections as u64, *DESCRIPTORS / 2) {
-            _ if self.endpoint.is_some() => (ADMIN_CONNECTIONS, " to the admin API"),
+            _ if self.settings.endpoint.is_some() => (ADMIN_CONNECTIONS, " to the admin API"),
             (wanted, possible) if wanted <= possible => {
                 (wanted, "; raise `max_connections` under [server]")
             }
@@ -135,7 +141,7 @@ impl Port {
         }
         let port = self.clone();
         tokio::spawn(async move {
-            connection::serve(&port, stream, remote, surplus).await;
+            connection::serve(port, stream, remote, surplus).await;
             drop(claim);
         });
     }

@@ -10,6 +10,7 @@ mod handler;
 mod listener;
 pub mod plain;
 mod probe;
+mod protocol;
 mod socket;
 pub mod upload;
 
@@ -20,7 +21,7 @@ use arc_swap::ArcSwap;
 
 pub use body::Body;
 use drain::Drain;
-pub use listener::{Answer, Endpoint, Listener};
+pub use listener::{Answer, Endpoint, Listener, Settings};
 pub use probe::probe;
 
 use crate::config::ServerLimits;

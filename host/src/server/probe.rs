@@ -18,7 +18,7 @@ pub async fn probe(table: &Table, route: &Pattern, target: &str) -> Result<(), S
     head.uri = uri;
     let path = routes::resolve(head.uri.path())?;
     let function =
-        table.find(&path).filter(|function| function.route == *route).ok_or_else(|| {
+        table.find(&path).filter(|function| function.mount == *route).ok_or_else(|| {
             format!("route \"{route}\" does not serve it; give the whole path, as a client would")
         })?;
     let peer = Peer::new((Ipv4Addr::LOCALHOST, 0).into(), "localhost".into(), false);

@@ -33,6 +33,10 @@ impl Socket {
         Self { stream, activity, grace: None, linger: None }
     }
 
+    pub async fn peek(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.stream.peek(buffer).await
+    }
+
     fn note<T>(&self, write: Poll<T>) -> Poll<T> {
         self.activity.wrote(write.is_ready());
         write

@@ -1,9 +1,26 @@
 //! TLS, by rustls with ring.
 
-/// The start of every HTTP client that the host makes.
-pub fn client() -> reqwest::ClientBuilder {
-    #[allow(deprecated, reason = "the other provider makes every build much longer")]
+mod identity;
+
+pub use identity::Identity;
+use reqwest::{Client, ClientBuilder};
+
+#[allow(deprecated, reason = "the other provider makes every build much longer")]
+fn provider() -> rustls::crypto::CryptoProvider {
+    rustls::crypto::ring::default_provider()
+}
+
+/// reqwest takes its provider from the process.
+pub fn install_provider() {
     // It fails only if it has been done before.
-    let _ = rustls::crypto::ring::default_provider().install_default();
-    reqwest::Client::builder()
+    let _ = provider().install_default();
+}
+
+/// An HTTP client that trusts the system's roots, or those in `SSL_CERT_FILE`.
+pub fn client(configure: impl Fn(ClientBuilder) -> ClientBuilder) -> reqwest::Result<Client> {
+    install_provider();
+    // On a system without any roots, plain HTTP must still work.
+    configure(Client::builder())
+        .build()
+        .or_else(|_| configure(Client::builder()).tls_certs_only([]).build())
 }

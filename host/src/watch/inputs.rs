@@ -93,8 +93,8 @@ impl Inputs {
         self.stamps.iter().any(|(path, stamp)| Stamp::of(path) != *stamp)
     }
 
-    pub fn may_have_changed(&self) -> bool {
-        self.doubtful || self.have_changed()
+    pub fn again_if_changed(&self) -> Option<Self> {
+        (self.doubtful || self.have_changed()).then(|| self.again())
     }
 
     /// The same files as they are now.

@@ -1,0 +1,60 @@
+//! WAGI's flags for things that Dayfly does otherwise, or not at all.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, anyhow, bail};
+use clap::Args;
+use toml_edit::{DocumentMut, Item};
+
+use crate::config::{LEAVING_BINDLE, text};
+use crate::report::cause;
+
+#[derive(Args)]
+pub struct WagiArgs {
+    /// Wasmtime's cache settings, of which `enabled` and `directory` are read, if the file exists
+    #[arg(long, value_name = "FILE", default_value = "cache.toml", hide_short_help = true)]
+    cache: PathBuf,
+    #[arg(
+        short,
+        long,
+        hide = true,
+        aliases = ["bindle-path", "bindle-url", "bindle-http-user", "bindle-http-password"]
+    )]
+    bindle: Vec<String>,
+    #[arg(short = 'k', long, hide = true)]
+    bindle_insecure: bool,
+}
+
+pub struct CacheSettings {
+    pub enabled: bool,
+    pub directory: Option<PathBuf>,
+}
+
+impl WagiArgs {
+    pub fn refuse_bindle(&self) -> Result<()> {
+        if self.bindle_insecure || !self.bindle.is_empty() {
+            bail!(
+                "the Bindle flags are not supported; serve a modules.toml with `-c`\n  help: {LEAVING_BINDLE}"
+            );
+        }
+        Ok(())
+    }
+
+    pub fn cache_settings(&self) -> Result<CacheSettings> {
+        let name = self.cache.display();
+        let text = match std::fs::read(&self.cache) {
+            Ok(bytes) => text::decode(&bytes).with_context(|| name.to_string())?,
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => String::new(),
+            Err(error) => bail!(
+                "cannot read {name}: {}; `--cache` is a file, `--cache-dir` a folder",
+                cause(&error)
+            ),
+        };
+        let document: DocumentMut = text.parse().map_err(|error| anyhow!("{name}: {error}"))?;
+        let setting = |key| document.get("cache")?.get(key);
+        Ok(CacheSettings {
+            enabled: setting("enabled").and_then(Item::as_bool).unwrap_or(true),
+            directory: setting("directory").and_then(Item::as_str).map(PathBuf::from),
+        })
+    }
+}

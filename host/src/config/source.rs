@@ -1,0 +1,60 @@
+//! Where a module comes from.
+
+use oci_client::Reference;
+use toml_edit::Item;
+use url::Url;
+
+use super::value;
+use crate::report::Problem;
+
+pub const LEAVING_BINDLE: &str = "Bindle is no longer maintained. Export the bindle's parcels \
+    (`bindle export`), give each one with a `wagi.route` a [[module]] in modules.toml, as a file \
+    or as `oci:`, and mount its files with `volumes`";
+
+#[derive(Clone)]
+pub struct Source {
+    /// As modules.toml has it.
+    pub written: String,
+    pub place: Place,
+}
+
+#[derive(Clone)]
+pub enum Place {
+    Path(String),
+    Registry(Reference),
+}
+
+impl Source {
+    pub(super) fn parse(item: &Item) -> Result<Self, Problem> {
+        let written = value::path(item)?;
+        let (scheme, rest) = written.split_once(':').unwrap_or_default();
+        let place = match scheme.to_ascii_lowercase().as_str() {
+            "oci" => Place::Registry(reference(rest)?),
+            "bindle" => {
+                return Err(Problem::error("`bindle:` is not supported").help(LEAVING_BINDLE));
+            }
+            "file" => {
+                let path = Url::parse(&written).ok().and_then(|url| url.to_file_path().ok());
+                let path = path.and_then(|path| path.to_str().map(str::to_owned));
+                Place::Path(path.ok_or_else(|| {
+                    Problem::error(format!("{written} is not the URL of a file on this machine"))
+                        .help("write `file:///absolute/path`, or a relative path without `file://`")
+                })?)
+            }
+            _ if rest.starts_with("//") && scheme.len() > 1 => {
+                return Err(Problem::error(format!("`{scheme}:` is not supported"))
+                    .help("a module is a path, `file:///path` or `oci:registry/name:tag`"));
+            }
+            _ => Place::Path(written.clone()),
+        };
+        Ok(Self { written, place })
+    }
+}
+
+/// Parses what follows `oci:`.
+pub fn reference(text: &str) -> Result<Reference, Problem> {
+    text.trim_start_matches("//").parse().map_err(|error| {
+        Problem::error(format!("not a registry reference: {error}"))
+            .help("write `oci:registry/name:tag` or `oci:registry/name@sha256:…`, in lower case")
+    })
+}

@@ -1,0 +1,128 @@
+//! Turns an entry and its compiled module into the functions that serve its routes.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::{Arc, Weak};
+
+use super::resolve::Resolved;
+use super::{Options, declared};
+use crate::cgi::Script;
+use crate::config::Entry;
+use crate::digest::Digest;
+use crate::outbound::{self, Outbound};
+use crate::quota::Quota;
+use crate::report::{Problem, Report, cause};
+use crate::routes::Pattern;
+use crate::sandbox::{Grants, Sandbox};
+use crate::table::{Function, Module};
+
+/// Keeps what the versions of a route share.
+#[derive(Default)]
+pub struct Assembler {
+    quotas: HashMap<Pattern, Weak<Quota>>,
+    http_client: Option<reqwest::Client>,
+}
+
+/// What `functions` works with.
+pub struct Parts<'a> {
+    pub options: &'a Options,
+    pub sandbox: &'a Sandbox,
+    pub resolved: Resolved<'a>,
+    pub module: &'a Module,
+}
+
+impl Assembler {
+    pub fn forget_unused(&mut self) {
+        self.quotas.retain(|_, quota| quota.strong_count() > 0);
+    }
+
+    /// The entry's declared routes, then its own.
+    pub fn functions(
+        &mut self,
+        parts: Parts<'_>,
+        report: &mut Report,
+    ) -> Result<Vec<Function>, Problem> {
+        let routes = routes(&parts, report)?;
+        let Parts { options, sandbox, resolved, module } = parts;
+        let Resolved { entry, environment, secrets, volumes, .. } = resolved;
+        let shared = Grants {
+            volumes,
+            secrets,
+            limits: entry.limits.clone(),
+            quota: self.quota(&entry.route.value),
+            outbound: self.outbound(entry)?,
+            ..Grants::default()
+        };
+        let function = |(route, export): (Pattern, String)| {
+            let stderr_file = stderr_file(options, &route)?;
+            let grants = Grants { route: route.to_string(), stderr_file, ..shared.clone() };
+            Ok(Function {
+                script: Script::new(&route, &environment, entry),
+                program: Arc::new(sandbox.program(&module.compiled, &export, grants)?),
+                mount: entry.route.value.clone(),
+                route,
+            })
+        };
+        routes.into_iter().map(function).collect()
+    }
+
+    /// The route's quota, shared with any version of it that still has a request in flight.
+    fn quota(&mut self, route: &Pattern) -> Arc<Quota> {
+        let known = self.quotas.entry(route.clone()).or_default();
+        let quota = known.upgrade().unwrap_or_default();
+        *known = Arc::downgrade(&quota);
+        quota
+    }
+
+    fn outbound(&mut self, entry: &Entry) -> Result<Option<Outbound>, Problem> {
+        if entry.allowed_hosts.is_empty() {
+            return Ok(None);
+        }
+        let client = self.http_client.take().map_or_else(outbound::client, Ok);
+        let client = client
+            .map_err(|error| Problem::error(format!("cannot make an HTTP client: {error}")))?;
+        Ok(Some(Outbound {
+            client: self.http_client.insert(client).clone(),
+            allowed: entry.allowed_hosts.clone(),
+        }))
+    }
+}
+
+/// Each route of the entry, with its entry point.
+fn routes(parts: &Parts<'_>, report: &mut Report) -> Result<Vec<(Pattern, String)>, Problem> {
+    let (entry, compiled) = (parts.resolved.entry, &parts.module.compiled);
+    let (parent, entrypoint) = (&entry.route.value, &entry.entrypoint);
+    let mut routes = Vec::new();
+    if compiled.exports(declared::EXPORT) {
+        // Its limits, but none of its grants, and no place in its queue.
+        let grants =
+            Grants { route: parent.to_string(), limits: entry.limits.clone(), ..Grants::default() };
+        let program = parts.sandbox.program(compiled, declared::EXPORT, grants)?;
+        let declared = parts.options.runtime.block_on(declared::routes(program, parent));
+        routes = declared.map_err(|problem| problem.about(declared::EXPORT))?;
+    }
+    match compiled.entry(&entrypoint.value) {
+        Ok(_) => routes.push((parent.clone(), entrypoint.value.clone())),
+        // WAGI started such a module, and served the routes that it declared.
+        Err(_) if !routes.is_empty() && entrypoint.value == "_start" => {
+            let warning =
+                Problem::warning("it has no `_start`, so only its declared routes are served");
+            report.push(warning.about_route(parent).at(entrypoint.line));
+        }
+        Err(problem) => return Err(problem.at(entrypoint.line)),
+    }
+    let mut seen = std::collections::HashSet::new();
+    routes.retain(|(route, _)| seen.insert(route.clone()));
+    Ok(routes)
+}
+
+/// Where WAGI kept a route's stderr.
+fn stderr_file(options: &Options, route: &Pattern) -> Result<Option<PathBuf>, Problem> {
+    let Some(logs) = &options.log_dir else { return Ok(None) };
+    let folder = logs.join(Digest::of(route.as_str().as_bytes()).hex());
+    std::fs::create_dir_all(&folder).map_err(|error| {
+        Problem::error(format!("cannot write to {}: {}", logs.display(), cause(&error)))
+            .help("check `--log-dir`")
+    })?;
+    Ok(Some(folder.join("module.stderr")))
+}

@@ -1,0 +1,55 @@
+//! The routes that a module declares for itself, through its `_routes` export.
+
+use std::pin::pin;
+use std::sync::Arc;
+
+use crate::report::Problem;
+use crate::routes::Pattern;
+use crate::sandbox::{Input, Pipe, Program};
+use crate::strings::Strings;
+
+pub const EXPORT: &str = "_routes";
+const MAX_OUTPUT: usize = 1 << 20;
+
+/// Each route below `parent` with its entry point, the last line first, as WAGI tried them.
+pub async fn routes(program: Program, parent: &Pattern) -> Result<Vec<(Pattern, String)>, Problem> {
+    let output = run(program).await?;
+    let help = "it must print lines of a route and an export, such as `/users/... list_users`";
+    let text = str::from_utf8(&output)
+        .map_err(|_| Problem::error("its output is not UTF-8").help(help))?;
+    if text.is_empty() {
+        return Err(Problem::error("it printed nothing").help(help));
+    }
+    let base =
+        parent.as_str().strip_suffix("/...").unwrap_or(parent.as_str()).trim_end_matches('/');
+    let route = |line: &str| match line.split_whitespace().collect::<Vec<_>>().as_slice() {
+        [route, export] => {
+            let route = Pattern::parse(&format!("{base}/{}", route.trim_start_matches('/')))?;
+            Ok((route, (*export).to_owned()))
+        }
+        _ => Err(Problem::error(format!("it printed {:?}", format!("{line:.80}"))).help(help)),
+    };
+    text.lines().rev().filter(|line| !line.trim().is_empty()).map(route).collect()
+}
+
+async fn run(program: Program) -> Result<Vec<u8>, Problem> {
+    let (program, stdout) = (Arc::new(program), Arc::new(Pipe::default()));
+    let mut run = pin!(program.run(Input {
+        environment: Strings::default(),
+        arguments: Strings::default(),
+        stdin: Box::new(std::io::empty()),
+        stdout: stdout.clone(),
+    }));
+    let mut output = Vec::new();
+    std::future::poll_fn(|cx| {
+        let state = run.as_mut().poll(cx).map_err(|failure| Problem::error(failure.to_string()));
+        output.extend(stdout.take(None));
+        if output.len() > MAX_OUTPUT {
+            Err(Problem::error("it printed more than 1 MiB")).into()
+        } else {
+            state
+        }
+    })
+    .await?;
+    Ok(output)
+}

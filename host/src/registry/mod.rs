@@ -1,0 +1,73 @@
+//! Modules in OCI registries.
+
+mod remote;
+mod store;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use oci_client::Reference;
+
+use remote::Remote;
+use store::Store;
+
+use crate::digest::Digest;
+use crate::report::{Problem, cause};
+
+pub struct Registry {
+    store: Store,
+    max_module: u64,
+}
+
+pub struct Pulled {
+    pub bytes: Vec<u8>,
+    pub warning: Option<Problem>,
+}
+
+impl Registry {
+    pub fn new(cache: Option<PathBuf>, max_module: u64) -> Self {
+        Self { store: Store::new(cache), max_module }
+    }
+
+    /// The module that `reference` stands for now, or else the one that it last stood for.
+    pub async fn pull(&self, reference: &Reference) -> Result<Pulled, Problem> {
+        let cached = || self.store.module(self.store.last_seen(reference)?);
+        // What a digest names cannot change.
+        if let Some(bytes) = reference.digest().and_then(|_| cached()) {
+            return Ok(Pulled { bytes, warning: None });
+        }
+        match self.download(reference).await {
+            Ok(bytes) => {
+                let failure = self.store.remember(reference, &bytes).err();
+                let warning = failure.map(|error| {
+                    Problem::warning(format!(
+                        "no copy is kept for when its registry is down: {}",
+                        cause(&error)
+                    ))
+                    .help("set `--module-cache` to a folder that the host can write")
+                });
+                Ok(Pulled { bytes, warning })
+            }
+            Err(error) => {
+                let why = remote::explain(&error);
+                let bytes =
+                    cached().ok_or_else(|| Problem::error(format!("cannot pull it: {why}")))?;
+                let warning =
+                    Problem::warning(format!("serving the cached copy, as the pull failed: {why}"));
+                Ok(Pulled { bytes, warning: Some(warning) })
+            }
+        }
+    }
+
+    async fn download(&self, reference: &Reference) -> Result<Vec<u8>> {
+        let remote = Remote::connect(reference, oci_client::RegistryOperation::Pull).await?;
+        let layer = remote.layer().await?;
+        match Digest::try_from(layer.digest.clone())
+            .ok()
+            .and_then(|digest| self.store.module(digest))
+        {
+            Some(bytes) => Ok(bytes),
+            None => remote.download(&layer, self.max_module).await,
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! HTTP/2 in cleartext.
+
+use rustix::process::Signal;
+
+use crate::support::{Guest, Host, Site, VOLUME, assert_mentions, block_on, http_client, noise};
+
+fn client() -> reqwest::Client {
+    http_client().http2_prior_knowledge().build().unwrap()
+}
+
+fn url(host: &Host) -> String {
+    format!("http://{}/", host.address)
+}
+
+#[test]
+fn the_authority_and_split_cookies_become_the_usual_variables() {
+    let host = Host::of(&Guest::ok().print_environment(), "");
+    let request = client().get(url(&host)).header("cookie", "a=1").header("cookie", "b=2");
+    let variables = block_on(async { request.send().await.unwrap().text().await.unwrap() });
+    let (authority, port) =
+        (format!("HTTP_HOST={}\0", host.address), format!("SERVER_PORT={}\0", host.address.port()));
+    assert_mentions(
+        &variables,
+        &["SERVER_PROTOCOL=HTTP/2.0\0", "HTTP_COOKIE=a=1; b=2\0", &authority, &port],
+    );
+}
+
+#[test]
+fn streams_on_one_connection_keep_their_bodies_apart() {
+    let (host, client) = (Host::of(&Guest::ok().echo(), ""), client());
+    let echo = async |length| {
+        let reply = client.post(url(&host)).body(noise(length)).send().await.unwrap();
+        assert!(reply.bytes().await.unwrap() == noise(length), "{length} bytes");
+    };
+    block_on(futures_util::future::join_all([0, 10, 100_000, 2_500_000].map(echo)));
+}
+
+#[test]
+fn a_failure_while_streaming_resets_the_stream() {
+    let host = Host::of(&Guest::ok().flood(1).trap(), "");
+    assert!(block_on(async { client().get(url(&host)).send().await?.bytes().await }).is_err());
+}
+
+#[test]
+fn a_client_that_grants_no_window_is_cut_off() {
+    let host = Site::of(&Guest::ok().flood(100_000), "timeout = '1h'")
+        .server("send_timeout = '200ms'")
+        .start();
+    block_on(async {
+        let _unread = client().get(url(&host)).send().await.unwrap();
+        host.await_log("raise `send_timeout`");
+    });
+}
+
+#[test]
+fn draining_lets_a_stream_finish() {
+    let mut host = Host::of(&Guest::says("first ").wait().print("second"), VOLUME);
+    let text = block_on(async {
+        let reply = client().get(url(&host)).send().await.unwrap();
+        host.signal(Signal::TERM);
+        host.await_log("stopping");
+        host.release();
+        reply.text().await.unwrap()
+    });
+    assert_eq!((text.as_str(), host.wait().code()), ("first second", Some(0)));
+}

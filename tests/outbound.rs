@@ -1,0 +1,190 @@
+//! The `wasi_experimental_http` imports.
+
+use crate::support::{Certificate, Guest, Host, Site, Upstream, assert_mentions, respond};
+
+const IMPORTS: &str = r#"
+(import "wasi_experimental_http" "req" (func $req (param i32 i32 i32 i32 i32 i32 i32 i32 i32 i32) (result i32)))
+(import "wasi_experimental_http" "close" (func $close (param i32) (result i32)))
+(import "wasi_experimental_http" "header_get" (func $header (param i32 i32 i32 i32 i32 i32) (result i32)))
+(import "wasi_experimental_http" "headers_get_all" (func $headers (param i32 i32 i32 i32) (result i32)))
+(import "wasi_experimental_http" "body_read" (func $body (param i32 i32 i32 i32) (result i32)))"#;
+
+/// A guest that prints each call's code, then a space.
+struct Caller(Guest);
+
+impl Caller {
+    fn new() -> Self {
+        Self(Guest::ok().import(IMPORTS))
+    }
+
+    fn code(self, texts: &[&[u8]], call: &str) -> Self {
+        Self(self.0.with(texts, &format!("(call $number (call {call}))")).print(" "))
+    }
+
+    /// Leaves the status at 200, and the handle at 204.
+    fn request(self, method: &str, url: &str, headers: &str, body: &str) -> Self {
+        self.code(
+            &[url, method, headers, body].map(str::as_bytes),
+            "$req {} {} {} {} (i32.const 200) (i32.const 204)",
+        )
+    }
+
+    fn get(self, url: &str) -> Self {
+        self.request("GET", url, "", "")
+    }
+
+    /// Calls a function that fills a buffer of `room` bytes, and prints what it wrote too.
+    fn read(self, texts: &[&[u8]], start: &str, room: u32) -> Self {
+        let cleared = Self(self.0.then("(i32.store (i32.const 208) (i32.const 0))"));
+        let called = cleared.code(
+            texts,
+            &format!("{start} (global.get $buffer) (i32.const {room}) (i32.const 208)"),
+        );
+        Self(
+            called
+                .0
+                .then("(call $send (i32.const 1) (global.get $buffer) (i32.load (i32.const 208)))")
+                .print("|"),
+        )
+    }
+
+    fn allowed(&self, origins: &[&str], keys: &str) -> Site {
+        Site::of(&self.0, &format!("allowed_hosts = {origins:?}\n{keys}"))
+    }
+
+    /// What the guest printed, and the host that ran it.
+    fn run(&self, origins: &[&str], keys: &str) -> (String, Host) {
+        let host = self.allowed(origins, keys).start();
+        (host.get("/").text().to_owned(), host)
+    }
+}
+
+fn pong() -> Upstream {
+    Upstream::start(|_| respond(201, "X-A: 1\r\nX-A: 2\r\n", "pong"))
+}
+
+#[test]
+fn a_call_is_sent_as_given_and_its_response_read_in_parts() {
+    let upstream = pong();
+    let headers = "X-B:old\nX-B: new\nHost:other.test\nContent-Length:1\n";
+    let caller = Caller::new().request("PUT", &format!("{}/a?b", upstream.url), headers, "ping");
+    let caller = Caller(caller.0.print_number("(i32.load16_u (i32.const 200))").print("|"))
+        .read(&[b"x-A"], "$header (i32.const 0) {}", 9)
+        .read(&[b"absent"], "$header (i32.const 0) {}", 9)
+        .read(&[], "$headers (i32.const 0)", 9)
+        .read(&[], "$headers (i32.const 0)", 99)
+        .read(&[], "$body (i32.const 0)", 3)
+        .read(&[], "$body (i32.const 0)", 3)
+        .read(&[], "$body (i32.const 0)", 3)
+        .code(&[], "$close (i32.const 0)")
+        .code(&[], "$close (i32.const 7)")
+        .read(&[], "$body (i32.const 0)", 3);
+    let expected = "0 201|0 1|5 |4 |0 x-a:1\nx-a:2\ncontent-length:4\n|0 pon|0 g|0 |0 0 1 |";
+    assert_eq!(caller.run(&[&upstream.url], "").0, expected);
+    let own_host = format!("host: {}\r\n", upstream.address);
+    assert_mentions(
+        &upstream.requests()[0],
+        &["PUT /a?b HTTP/1.1", "x-b: new\r\n", &own_host, "\r\n\r\nping"],
+    );
+}
+
+#[test]
+fn each_bad_argument_has_its_code_and_sends_nothing() {
+    let upstream = pong();
+    let (url, nothing) = (upstream.url.as_str(), "(i32.const 0) (i32.const 0)");
+    let caller = Caller::new()
+        .get("no url")
+        .get("file:///a")
+        .request("G T", url, "", "")
+        .request("GET", url, "no colon\n", "")
+        .code(&[b"\xFF"], &format!("$req {{}} {}", nothing.repeat(4)))
+        .code(&[], &format!("$req (i32.const -1) (i32.const 9) {}", nothing.repeat(4)))
+        .code(
+            &[url.as_bytes(), b"GET"],
+            &format!("$req {{}} {{}} {nothing} {nothing} (i32.const -1) (i32.const 0)"),
+        );
+    assert_eq!(
+        (caller.run(&[url], "").0.as_str(), upstream.connections()),
+        ("10 10 8 9 6 4 3 ", 0)
+    );
+}
+
+#[test]
+fn a_denial_logs_the_entry_that_would_allow_the_call() {
+    let upstream = pong();
+    let caller = Caller::new().get(&format!("{}/path?key=hunter2", upstream.url));
+    for origins in [&[][..], &["http://127.0.0.1", &upstream.url.replace("http", "https")]] {
+        let (printed, host) = caller.run(origins, "");
+        assert_eq!((printed.as_str(), upstream.connections()), ("7 ", 0));
+        host.await_log(&format!("add \"{}\" to `allowed_hosts`", upstream.url));
+        assert!(!host.log().contains("hunter2"));
+    }
+    assert_eq!(caller.run(&["insecure:allow-all"], "").0, "0 ");
+}
+
+#[test]
+fn a_redirect_is_checked_again_and_takes_no_credentials_along() {
+    let target = pong();
+    let location = format!("Location: {}/next\r\n", target.url);
+    let first =
+        Upstream::start(move |request| respond(request[6..9].parse().unwrap(), &location, ""));
+    let post = |status| {
+        Caller::new().request(
+            "POST",
+            &format!("{}/{status}", first.url),
+            "Authorization:x\n",
+            "data",
+        )
+    };
+
+    assert_eq!((post(302).run(&[&first.url], "").0.as_str(), target.connections()), ("7 ", 0));
+    for status in [303, 307] {
+        assert_eq!(post(status).run(&[&first.url, &target.url], "").0, "0 ");
+    }
+    let [after_303, after_307] = target.requests().try_into().unwrap();
+    assert!(after_303.starts_with("GET /next") && after_303.ends_with("\r\n\r\n"), "{after_303}");
+    assert!(after_307.starts_with("POST /next") && after_307.ends_with("data"), "{after_307}");
+    assert!(!(after_303 + &after_307).contains("authorization"));
+}
+
+#[test]
+fn redirect_loops_and_large_responses_fail_the_call() {
+    let circle = Upstream::start(|_| respond(302, "Location: /\r\n", ""));
+    let large = Upstream::start(|_| respond(200, "", [0; 1001]));
+    let caller = Caller::new().get(&circle.url).get(&large.url);
+    let (printed, host) = caller.run(&[&circle.url, &large.url], "http_max_response = 1000");
+    assert_eq!((printed.as_str(), circle.requests().len()), ("11 11 ", 11));
+    host.await_log("raise `http_max_response`");
+}
+
+#[test]
+fn unclosed_responses_are_capped_and_connections_reused() {
+    let upstream = pong();
+    let caller =
+        Caller::new().get(&upstream.url).get(&upstream.url).code(&[], "$close (i32.const 0)");
+    let caller = caller.get(&upstream.url);
+    assert_eq!(caller.run(&[&upstream.url], "http_max_concurrency = 0").0, "13 13 0 13 ");
+    let host = caller.allowed(&[&upstream.url], "http_max_concurrency = 1").start();
+    (0..10).for_each(|_| assert_eq!(host.get("/").text(), "0 13 0 0 "));
+    assert!(upstream.connections() < 10, "{} connections for 20 calls", upstream.connections());
+}
+
+#[test]
+fn a_silent_upstream_ends_at_the_requests_deadline() {
+    let silent = Upstream::start(|_| Vec::new());
+    let caller = Caller(Guest::new().import(IMPORTS)).get(&silent.url);
+    assert_eq!(caller.allowed(&[&silent.url], "timeout = '200ms'").start().get("/").status, 504);
+}
+
+#[test]
+fn https_is_verified() {
+    let certificate = Certificate::new();
+    let upstream = Site::of(&Guest::says("secure"), "").with_tls(&certificate).start();
+    let url = format!("https://{}", upstream.address);
+    let caller = Caller::new().get(&url).read(&[], "$body (i32.const 0)", 99);
+    for (root, printed) in [(certificate.pem, "0 0 secure|"), (Certificate::new().pem, "11 1 |")] {
+        let host =
+            caller.allowed(&[&url], "").file("roots", root).env("SSL_CERT_FILE", "roots").start();
+        assert_eq!(host.get("/").text(), printed);
+    }
+}

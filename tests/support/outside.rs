@@ -1,0 +1,68 @@
+//! Servers from outside the project, each on a free port of the loopback address.
+
+use std::fs::File;
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::process::{Child, Command};
+
+use super::{Site, eventually};
+
+pub struct Server {
+    child: Option<Child>,
+    command: Command,
+    pub address: SocketAddr,
+    pub site: Site,
+}
+
+impl Server {
+    /// Runs `arguments` in `site`, after writing `config` to the file of that name. In it,
+    /// `$PORT` and `$DIR` stand for the port and the folder.
+    pub fn start(site: Site, arguments: &[&str], config: &str) -> Self {
+        let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+        let folder = site.path("").display().to_string();
+        let fill = |text: &str| {
+            text.replace("$PORT", &address.port().to_string()).replace("$DIR", &folder)
+        };
+        site.write("config", fill(config));
+        let log = File::create(site.path("log")).unwrap();
+        let mut command = Command::new(arguments[0]);
+        command.args(arguments[1..].iter().map(|argument| fill(argument)));
+        command.current_dir(&folder).stdout(log.try_clone().unwrap()).stderr(log);
+        let mut server = Self { child: None, command, address, site };
+        server.resume();
+        server
+    }
+
+    /// Debian's docker-registry, with `more` added to its configuration.
+    pub fn registry(site: Site, more: &str) -> Self {
+        let config = "version: 0.1\nstorage: {filesystem: {rootdirectory: $DIR/data}}\n\
+                      http:\n  addr: 127.0.0.1:$PORT\n";
+        Self::start(site, &["docker-registry", "serve", "config"], &format!("{config}{more}"))
+    }
+
+    pub fn resume(&mut self) {
+        let child = self.child.insert(self.command.spawn().expect("run `cargo xtask interop`"));
+        eventually("the server to listen", || {
+            assert!(child.try_wait().unwrap().is_none(), "{}", self.site.read("log"));
+            TcpStream::connect(self.address).is_ok()
+        });
+    }
+
+    pub fn kill(&mut self) {
+        if let Some(mut child) = self.child.take() {
+            let _ = child.kill();
+            let _ = child.wait();
+        }
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
+
+/// Runs a command line in `site`, and returns its stdout.
+#[track_caller]
+pub fn shell(site: &Site, line: &str) -> String {
+    xtask::output(Command::new("sh").args(["-ec", line]).current_dir(site.path(""))).unwrap()
+}

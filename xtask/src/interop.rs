@@ -1,0 +1,24 @@
+//! `cargo xtask interop`: the tests that need programs from outside the project.
+
+use anyhow::Result;
+use xtask::{cargo, outside};
+
+const PACKAGES: &[&str] = &[
+    "clang",
+    "clang-tidy",
+    "curl",
+    "docker-registry",
+    "libclang-rt-dev-wasm32",
+    "lld",
+    "openssl",
+    "wasi-libc",
+];
+
+/// Each test starts the servers that it needs, on loopback.
+pub fn run(filter: &[String]) -> Result<()> {
+    outside::debian(PACKAGES)?;
+    outside::python_wasm()?;
+    xtask::run(
+        cargo("test").args(["--workspace", "--test", "end_to_end", "--", "--ignored"]).args(filter),
+    )
+}
