@@ -11,7 +11,8 @@ fn assert_advises(host: &Host, key: &str) {
 fn loops_sleeps_and_start_functions_time_out() {
     let at_start = Guest::new().item("(func $early (loop $again (br $again))) (start $early)");
     for guest in [Guest::new().spin(), Guest::new().sleep(3_600_000), at_start] {
-        let host = Host::of(&guest, "timeout = '100ms'");
+        let volume = "volumes = { '/' = { path = 'data', read_only = true } }";
+        let host = Host::of(&guest, &format!("timeout = '100ms'\n{volume}"));
         assert_eq!(host.get("/").status, 504);
         assert_advises(&host, "timeout");
     }

@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::symlink;
 
-use crate::support::{Guest, Host, Site, VOLUME, assert_mentions};
+use crate::support::{Guest, Host, Site, VOLUME, assert_mentions, noise};
 
 const NOT_PERMITTED: &str = "63";
 
@@ -43,4 +43,22 @@ fn a_volume_that_vanishes_fails_requests_until_it_is_back() {
     assert_mentions(&host.await_log("it failed"), &["cannot open the volume data"]);
     host.site.write("data/name", "back");
     assert_eq!(host.get("/").text(), "back");
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_read_only_volume_gives_large_reads_and_listings_but_no_pipe() {
+    let guest = Guest::ok()
+        .import(r#"(import "wasi_snapshot_preview1" "fd_readdir" (func $list (param i32 i32 i32 i64 i32) (result i32)))"#)
+        .print_file("pipe")
+        .print_number("(call $list (i32.const 3) (global.get $buffer) (i32.const 999) (i64.const 0) (i32.const 40))")
+        .with(&[b"large"], "(drop (call $open {} (i32.const 0))) (drop (memory.grow (i32.const 64)))")
+        .then("(i32.store (i32.const 32) (global.get $buffer)) (i32.store (i32.const 36) (i32.const 4000000))")
+        .then("(drop (call $fd_read (i32.load (i32.const 48)) (i32.const 32) (i32.const 1) (i32.const 40)))")
+        .then("(call $send (i32.const 1) (global.get $buffer) (i32.load (i32.const 40)))");
+    let site = Site::of(&guest, r#"volumes = { "/" = { path = "data", read_only = true } }"#);
+    xtask::run(std::process::Command::new("mkfifo").arg(site.path("data/pipe"))).unwrap();
+    let reply = site.file("data/large", noise(3 << 20)).start().get("/");
+    // ENOTSUP for the pipe, and success for the listing.
+    assert!(reply.body == [&b"580"[..], &noise(3 << 20)].concat());
 }

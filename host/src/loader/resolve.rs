@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::paths::Paths;
 use crate::cgi::OWN_VARIABLES;
@@ -104,7 +104,8 @@ impl Resolver<'_, '_> {
                     *line,
                 );
             }
-            volumes.push(Volume { guest: volume.guest.clone(), host, read_only: volume.read_only });
+            let (guest, read_only) = (volume.guest.clone(), volume.read_only);
+            volumes.push(Volume { guest, read_only, local: is_local(&host), host });
         }
         volumes
     }
@@ -118,4 +119,25 @@ impl Resolver<'_, '_> {
     fn push(&mut self, problem: Problem, line: usize) {
         self.report.push(problem.about_route(&self.entry.route.value).at(line));
     }
+}
+
+#[cfg(target_os = "linux")]
+fn is_local(folder: &Path) -> bool {
+    // From statfs(2): ext2 to ext4, XFS, Btrfs, tmpfs, overlayfs, SquashFS, F2FS and ZFS.
+    const LOCAL: [u32; 8] = [
+        0xEF53,
+        0x5846_5342,
+        0x9123_683E,
+        0x0102_1994,
+        0x794C_7630,
+        0x7371_7368,
+        0xF2F5_2010,
+        0x2FC1_2FC1,
+    ];
+    rustix::fs::statfs(folder).is_ok_and(|system| LOCAL.contains(&(system.f_type as u32)))
+}
+
+#[cfg(not(target_os = "linux"))]
+fn is_local(_: &Path) -> bool {
+    false
 }

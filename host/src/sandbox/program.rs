@@ -10,7 +10,7 @@ use std::time::Duration;
 use wasmtime::{Instance, ModuleExport, PoolConcurrencyLimitError, Store, UpdateDeadline};
 use wasmtime_wasi::I32Exit;
 
-use super::scheduler::{FIRST_SLICE, Scheduler, take_turn};
+use super::scheduler::{FIRST_SLICE, Scheduler};
 use super::state::{Input, State};
 use super::{Compiled, Failure};
 use crate::config::{Limits, ServerLimits};
@@ -36,9 +36,18 @@ pub struct Volume {
     pub guest: String,
     pub host: PathBuf,
     pub read_only: bool,
+    /// Whether its file system is on this machine, so that no call on it can hang.
+    pub local: bool,
 }
 
 impl Grants {
+    /// Whether file calls run on the request's own thread. The trip to a blocking thread costs
+    /// several times what a read from the page cache does.
+    pub(super) fn reads_inline(&self) -> bool {
+        !self.volumes.is_empty()
+            && self.volumes.iter().all(|volume| volume.read_only && volume.local)
+    }
+
     /// Logs a refusal or a failure on this route.
     pub fn warn(&self, message: impl fmt::Display) {
         if let Some(left_out) = self.quota.complaints.admit() {
@@ -88,7 +97,7 @@ impl Program {
     async fn instantiate_and_call(self: &Arc<Self>, input: Input) -> wasmtime::Result<()> {
         // A module whose instances already queue for the cores gets no free first slices.
         if self.grants.quota.turns.available_permits() == 0 {
-            Box::pin(take_turn(&self.grants.quota)).await;
+            Box::pin(self.clone().take_turn()).await;
         }
         let mut store = self.store(input);
         let outcome = async {
@@ -102,14 +111,17 @@ impl Program {
         store.data_mut().stock.take_fault().map_or(outcome, Err)
     }
 
+    async fn take_turn(self: Arc<Self>) {
+        self.scheduler.take_turn(&self.grants.quota).await;
+    }
+
     pub(super) fn store(self: &Arc<Self>, input: Input) -> Store<State> {
         let engine = self.compiled.linked.module().engine();
         let mut store = Store::new(engine, State::new(self.clone(), input));
         store.limiter(|state| state);
         store.set_epoch_deadline(FIRST_SLICE);
         store.epoch_deadline_callback(|store| {
-            let quota = store.data().program.grants.quota.clone();
-            Ok(UpdateDeadline::YieldCustom(1, Box::pin(async move { take_turn(&quota).await })))
+            Ok(UpdateDeadline::YieldCustom(1, Box::pin(store.data().program.clone().take_turn())))
         });
         store
     }

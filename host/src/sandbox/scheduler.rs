@@ -10,6 +10,9 @@ use wasmtime::Engine;
 use crate::quota::{Gate, Quota};
 
 const TICK: Duration = Duration::from_millis(2);
+/// While no guest outruns its slice, ticks only interrupt the work, so they come less often.
+const SLOW_TICK: Duration = Duration::from_millis(10);
+const TICKS_BEFORE_SLOWING: u32 = 250;
 /// Two, so that a short guest never yields for having started just before a tick.
 pub const FIRST_SLICE: u64 = 2;
 const IDLE_TICKS_BEFORE_SLEEP: u32 = 50;
@@ -18,6 +21,7 @@ const IDLE_TICKS_BEFORE_SLEEP: u32 = 50;
 pub struct Scheduler {
     pub instances: Gate,
     asleep: AtomicBool,
+    slice_outrun: AtomicBool,
     ticker: OnceLock<Thread>,
 }
 
@@ -29,6 +33,17 @@ impl Scheduler {
             thread::Builder::new().name("epoch".into()).spawn(move || tick(&weak, &engines))?;
         scheduler.ticker.get_or_init(|| ticker.thread().clone());
         Ok(scheduler)
+    }
+
+    /// Gives way to other tasks and to the sockets.
+    ///
+    /// Only one instance of a module per core waits in tokio's queue; the others wait here. So
+    /// another module's request waits for one time slice, not for one per looping instance.
+    pub async fn take_turn(&self, quota: &Quota) {
+        self.slice_outrun.store(true, SeqCst);
+        let _turn = quota.turns.acquire().await;
+        // Unlike Wasmtime's own yield, this lets tokio poll for I/O before it resumes the task.
+        tokio::task::yield_now().await;
     }
 
     /// Call after entering `instances`: the ticker sleeps while the host is idle.
@@ -46,30 +61,22 @@ impl Drop for Scheduler {
 }
 
 fn tick(scheduler: &Weak<Scheduler>, engines: &[Engine]) {
-    let mut idle_ticks = 0;
+    let (mut idle_ticks, mut fast_ticks) = (0, 0u32);
     while let Some(shared) = scheduler.upgrade() {
         // Announced before the count is read, so that no new instance can miss it.
         let drowsy = idle_ticks >= IDLE_TICKS_BEFORE_SLEEP;
         shared.asleep.store(drowsy, SeqCst);
         let idle = shared.instances.inside() == 0;
+        let outrun = shared.slice_outrun.swap(false, SeqCst);
+        fast_ticks = if outrun { TICKS_BEFORE_SLOWING } else { fast_ticks.saturating_sub(1) };
         drop(shared);
         if drowsy && idle {
             thread::park();
             idle_ticks = 0;
         } else {
-            thread::sleep(TICK);
+            thread::sleep(if fast_ticks > 0 { TICK } else { SLOW_TICK });
             engines.iter().for_each(Engine::increment_epoch);
             idle_ticks = if idle { idle_ticks + 1 } else { 0 };
         }
     }
-}
-
-/// Gives way to other tasks and to the sockets.
-///
-/// Only one instance of a module per core waits in tokio's queue; the others wait here. So
-/// another module's request waits for one time slice, not for one per looping instance.
-pub async fn take_turn(quota: &Quota) {
-    let _turn = quota.turns.acquire().await;
-    // Unlike Wasmtime's own yield, this lets tokio poll for I/O before it resumes the task.
-    tokio::task::yield_now().await;
 }

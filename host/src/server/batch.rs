@@ -16,23 +16,18 @@ pub fn note_idle() {
     REQUESTS_SINCE_IDLE.set(0);
 }
 
-/// Runs `work` as a stage of its own, if this thread is busy.
-pub async fn staged<T>(work: impl Future<Output = T>) -> T {
+/// Counts a request, and says whether this thread is busy enough for batches.
+pub fn is_worthwhile() -> bool {
     let earlier = REQUESTS_SINCE_IDLE.get();
     REQUESTS_SINCE_IDLE.set(earlier.saturating_add(1));
-    let busy = earlier >= 2;
-    if busy {
-        go_to_the_back().await;
-    }
-    let output = work.await;
-    if busy {
-        tokio::task::yield_now().await;
-    }
-    output
+    earlier >= 2
 }
 
+/// Waits for the other guests of the batch, and lets the next batch of requests in.
+pub use tokio::task::yield_now as before_sending;
+
 /// Lets the tasks that are ready go first. Unlike `yield_now`, it does not poll for more.
-fn go_to_the_back() -> impl Future<Output = ()> {
+pub fn before_running() -> impl Future<Output = ()> {
     let mut queued = false;
     std::future::poll_fn(move |cx| {
         if std::mem::replace(&mut queued, true) {

@@ -39,7 +39,15 @@ pub async fn handle(
         grants.warn(refusal.explain("`max_body`"));
         plain::status(refusal.status())
     })?;
-    Ok(batch::staged(invoke(&function, &head, &path, &origin, peer, upload)).await)
+    let batched = batch::is_worthwhile();
+    if batched {
+        batch::before_running().await;
+    }
+    let response = invoke(&function, &head, &path, &origin, peer, upload).await;
+    if batched {
+        batch::before_sending().await;
+    }
+    Ok(response)
 }
 
 pub(super) fn invoke<'a>(

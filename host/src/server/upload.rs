@@ -95,7 +95,8 @@ async fn gather(
     // One module's uploads leave room for the others'.
     let module_share = max_body.max(server.max_uploads / 2);
     let [mut in_module, mut in_host] = [own.claim(), host.uploads.claim()];
-    let (mut buffer, mut file) = (Vec::new(), None);
+    let announced = body.size_hint().lower().min(IN_MEMORY as u64);
+    let (mut buffer, mut file) = (Vec::with_capacity(announced as usize), None);
     let (mut deadline, mut next_progress) = (Instant::now() + server.body_timeout, PROGRESS);
 
     while let Some(frame) =

@@ -1,61 +1,93 @@
 //! `cargo xtask bench`: docs/performance.md has the method.
 
+mod chart;
+mod load;
+mod report;
+mod scaling;
 mod server;
+mod workload;
 
 use std::fs;
-use std::path::Path;
-use std::process::Command;
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
+use load::Bodies;
+use report::Row;
 use server::Server;
-use xtask::{build_release, guests, output, root};
+use workload::Workload;
+use xtask::{outside, root};
 
-const ROUNDS: usize = 5;
-const TUNING: &str =
-    "pooling-memory-keep-resident=4194304,pooling-table-keep-resident=65536,pooling-pagemap-scan=y";
+/// Many short rounds, so that a machine whose speed drifts treats all servers alike.
+const ROUNDS: usize = 11;
 
-pub fn run() -> Result<()> {
-    let folder = root().join("target/bench");
-    fs::create_dir_all(&folder)?;
-    let plain = guests::build("plain", guests::TARGET)?;
-    let peer = guests::build("bench-peer", "wasm32-wasip2")?.with_file_name("bench_peer.wasm");
-    let config = folder.join("modules.toml");
-    fs::write(&config, format!("[[module]]\nroute = \"/...\"\nmodule = {plain:?}\n"))?;
+fn folder() -> PathBuf {
+    root().join("target/bench")
+}
 
-    let text = |path: &Path| path.display().to_string();
-    let (dayfly, wasmtime) = (text(&build_release("dayfly")?), text(&xtask::outside::wasmtime()?));
-    let servers = [
-        ("Dayfly", Server::start(&[&dayfly, "-c", &text(&config), "-l"])?),
-        (
-            "wasmtime serve, tuned",
-            Server::start(&[&wasmtime, "serve", "-Scli", "-O", TUNING, &text(&peer), "--addr"])?,
-        ),
-    ];
-    let mut rates = [Vec::new(), Vec::new()];
-    for _ in 0..ROUNDS {
-        for ((_, server), rates) in servers.iter().zip(&mut rates) {
-            rates.push(rate(server)?);
-        }
+/// With no arguments, measures everything. `--publish` also rewrites the figures in the docs;
+/// other arguments choose workloads.
+pub fn run(arguments: &[String]) -> Result<()> {
+    outside::debian(&["curl", "wrk"])?;
+    let workloads = workload::prepare()?;
+    fs::write(folder().join("servers.log"), "")?;
+    let find = |key: &str| {
+        let keys = || workloads.iter().map(|workload| workload.key).collect::<Vec<_>>().join(" ");
+        let found = workloads.iter().find(|workload| workload.key == key);
+        found.with_context(|| format!("no workload {key}; there are: {}", keys()))
+    };
+    let publishing = arguments == ["--publish"];
+    if !publishing && !arguments.is_empty() {
+        let chosen = arguments.iter().map(|key| find(key).cloned());
+        let rows = measure(&chosen.collect::<Result<Vec<_>>>()?)?;
+        println!("{}\n{}", report::rates(&rows), report::ratios(&rows));
+        return Ok(());
     }
-    let medians = rates.map(|mut rates| {
-        rates.sort_by(f64::total_cmp);
-        rates[ROUNDS / 2]
-    });
-    for ((name, _), median) in servers.iter().zip(medians) {
-        println!("{name:24}{median:8.0} requests/s");
+
+    let rows = measure(&workloads)?;
+    eprintln!("Measuring start-up, memory and large transfers");
+    let rates = [report::machine()?, report::rates(&rows), report::ratios(&rows)].join("\n");
+    let scaling = [
+        scaling::restart(find("python")?)?,
+        scaling::endurance(find("plain")?)?,
+        scaling::transfers(find("large")?, find("echo")?)?,
+    ]
+    .join("\n");
+    println!("{rates}\n{scaling}");
+    if publishing {
+        report::publish("docs/performance.md", "rates", &rates)?;
+        report::publish("docs/performance.md", "scaling", &scaling)?;
+        report::publish("README.md", "headline", &report::headline(&rows).context("no rates")?)?;
+        fs::write(root().join("docs/performance.svg"), chart::draw(&rows))?;
     }
-    println!("ratio {:.2}", medians[0] / medians[1]);
     Ok(())
 }
 
-fn rate(server: &Server) -> Result<f64> {
-    let url = format!("http://{}/world", server.address);
-    let report =
-        output(Command::new("taskset").args(["-c", "1", "wrk", "-t1", "-c16", "-d3s", &url]))?;
-    ensure!(
-        !report.contains("Non-2xx") && !report.contains("errors"),
-        "requests failed:\n{report}"
-    );
-    let rate = report.lines().find_map(|line| line.strip_prefix("Requests/sec:"));
-    Ok(rate.context("wrk gave no rate")?.trim().parse()?)
+fn measure(workloads: &[Workload]) -> Result<Vec<Row>> {
+    let mut runs = Vec::new();
+    for workload in workloads {
+        eprintln!("Starting and checking: {}", workload.title);
+        // The first start fills the compile cache, so that the compiler is not in the peak memory.
+        drop(Server::start(&workload.command)?);
+        let server = Server::start(&workload.command)?;
+        load::run(workload, &server, workload.seconds(), Bodies::Checked)?;
+        runs.push((workload, server, Vec::new()));
+    }
+    for round in 1..=ROUNDS {
+        eprintln!("Round {round} of {ROUNDS}");
+        for (workload, server, samples) in &mut runs {
+            samples.push(load::run(workload, server, workload.seconds(), Bodies::Unchecked)?);
+        }
+    }
+    let row = |(workload, server, samples): (&Workload, Server, _)| {
+        Ok(Row { workload: workload.clone(), samples, peak_memory: server.memory("VmHWM")? })
+    };
+    runs.into_iter().map(row).collect()
+}
+
+/// A whole number with commas.
+fn thousands(number: f64) -> String {
+    match number.round() as u64 {
+        small @ ..1000 => small.to_string(),
+        large => format!("{},{:03}", thousands((large / 1000) as f64), large % 1000),
+    }
 }

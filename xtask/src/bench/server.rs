@@ -1,8 +1,8 @@
 //! A server under test, pinned to the first core.
 
-use std::ffi::OsStr;
+use std::fs::{self, File};
 use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -10,29 +10,66 @@ use anyhow::{Context, Result, bail, ensure};
 pub struct Server {
     child: Child,
     pub address: SocketAddr,
+    /// From its launch until its port was open.
+    pub start_up: Duration,
 }
 
 impl Server {
     /// Starts `command` with a free address as its last argument, and waits until it listens.
-    pub fn start(command: &[impl AsRef<OsStr>]) -> Result<Self> {
+    pub fn start(command: &[String]) -> Result<Self> {
         let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
+        let log_path = super::folder().join("servers.log");
+        let log = File::options().create(true).append(true).open(&log_path)?;
+        let launch = Instant::now();
         let child = Command::new("taskset")
             .args(["--cpu-list", "0"])
             .args(command)
             .arg(address.to_string())
-            .stdout(Stdio::null())
+            .current_dir(super::folder())
+            .stdout(log.try_clone()?)
+            .stderr(log)
             .spawn()
             .context("cannot run taskset; the benchmark needs Linux")?;
-        let mut server = Self { child, address };
-        let start = Instant::now();
+        let mut server = Self { child, address, start_up: Duration::ZERO };
         while TcpStream::connect(address).is_err() {
             if let Some(status) = server.child.try_wait()? {
-                bail!("{:?} ended ({status})", command[0].as_ref());
+                bail!("{} ended ({status}); see {}", command[0], log_path.display());
             }
-            ensure!(start.elapsed() < Duration::from_secs(300), "the server did not start");
+            ensure!(launch.elapsed() < Duration::from_secs(300), "{} did not start", command[0]);
             std::thread::sleep(Duration::from_millis(2));
         }
+        server.start_up = launch.elapsed();
         Ok(server)
+    }
+
+    /// User and system time so far, in microseconds.
+    pub fn cpu_time(&self) -> Result<f64> {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.child.id()))?;
+        let after_name = stat.rsplit(')').next().unwrap_or_default().split_whitespace();
+        let ticks: Result<f64, _> = after_name.skip(11).take(2).map(str::parse::<f64>).sum();
+        // Linux reports 100 ticks a second on every architecture that Wasmtime runs on.
+        Ok(ticks? * 10_000.0)
+    }
+
+    /// Waits for the requests that a client left behind, so that they slow no other server.
+    pub fn await_rest(&self) -> Result<()> {
+        for _ in 0..200 {
+            let before = self.cpu_time()?;
+            std::thread::sleep(Duration::from_millis(30));
+            if self.cpu_time()? == before {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// `VmRSS` or `VmHWM`, in mebibytes.
+    pub fn memory(&self, field: &str) -> Result<f64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
+        let line = status.lines().find(|line| line.starts_with(field));
+        let kibibytes =
+            line.and_then(|line| line.split_whitespace().nth(1)).context("no such field")?;
+        Ok(kibibytes.parse::<f64>()? / 1024.0)
     }
 }
 

@@ -55,7 +55,11 @@ async fn fd_read(mut caller: Caller<'_, State>, call: Transfer) -> Result<i32> {
     let (fd, list, count, result_at) = call;
     let (memory, state) = State::of(&mut caller)?;
     if state.descriptors.stream(fd) != Some(Stream::Stdin) {
-        return Box::pin(stock::fd_read(state, memory, call)).await;
+        let mut sizes = (0..count)
+            .map_while(|index| buffer(memory, list, index).ok())
+            .map(|buffer| buffer.len());
+        let size = sizes.find(|size| *size > 0).unwrap_or(0);
+        return Box::pin(stock::fd_read(state, memory, call, size)).await;
     }
     let mut total = 0u32;
     for index in 0..count {

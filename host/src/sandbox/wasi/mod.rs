@@ -25,6 +25,9 @@ pub fn add_to(linker: &mut Linker<State>) -> wasmtime::Result<()> {
     for module in MODULES {
         direct::add_to(linker, module)?;
         descriptors::add_to(linker, module)?;
+        linker.func_wrap_async(module, "fd_readdir", |caller, call| {
+            Box::new(stock::fd_readdir(caller, call))
+        })?;
     }
     linker.allow_shadowing(false);
     Ok(())

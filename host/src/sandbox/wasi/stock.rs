@@ -1,19 +1,24 @@
 //! The way into wasmtime-wasi. Its generated preview 1 functions carry no promise of stability,
 //! so this is the only file that calls them.
 
-use wasmtime::{Linker, Result, format_err};
+use wasmtime::{Caller, Linker, Result, format_err};
 use wasmtime_wasi::p1::WasiP1Ctx;
+use wasmtime_wasi::p1::types::{Errno, Filetype, Lookupflags};
 use wasmtime_wasi::p1::wasi_snapshot_preview1::{self as abi, WasiSnapshotPreview1};
 use wasmtime_wasi::{FsPerms, WasiCtxBuilder};
 use wiggle::GuestMemory::Unshared;
+use wiggle::GuestPtr;
 
 use super::SUCCESS;
 use super::direct::Transfer;
 use crate::sandbox::state::State;
-use crate::sandbox::{Volume, memory};
+use crate::sandbox::{Grants, Volume, memory};
 
 /// How many bytes one call may make the host copy. This is Wasmtime's default.
 const BYTES_PER_CALL: usize = 128 << 20;
+
+/// The most that a read takes on a thread that other requests are waiting for.
+const SHORT_READ: usize = 1 << 20;
 
 /// An instance's wasmtime-wasi context, built by the first call that needs it.
 ///
@@ -41,7 +46,7 @@ pub fn add_to(linker: &mut Linker<State>) -> Result<()> {
 fn context(state: &mut State) -> &mut WasiP1Ctx {
     let Stock { context, fault } = &mut state.stock;
     let context = context.get_or_insert_with(|| {
-        Box::new(build(&state.program.grants.volumes).unwrap_or_else(|error| {
+        Box::new(build(&state.program.grants).unwrap_or_else(|error| {
             *fault = Some(error);
             WasiCtxBuilder::new().build_p1()
         }))
@@ -51,20 +56,49 @@ fn context(state: &mut State) -> &mut WasiP1Ctx {
 }
 
 /// Volumes are opened anew each time, so a folder that is swapped for another is seen at once.
-fn build(volumes: &[Volume]) -> Result<WasiP1Ctx> {
+fn build(grants: &Grants) -> Result<WasiP1Ctx> {
     let mut builder = WasiCtxBuilder::new();
-    for Volume { guest, host, read_only } in volumes {
+    builder.allow_blocking_current_thread(grants.reads_inline());
+    for Volume { guest, host, read_only, .. } in &grants.volumes {
         let permissions = if *read_only { FsPerms::ReadOnly } else { FsPerms::ReadWrite };
         builder
             .preopened_dir(host, guest, permissions)
             .map_err(|error| format_err!("cannot open the volume {}: {error}", host.display()))?;
     }
-    Ok(builder.build_p1())
+    // Each volume has taken the setting by now. Left on, it would make a sleep block the thread.
+    Ok(builder.allow_blocking_current_thread(false).build_p1())
 }
 
-pub async fn fd_read(state: &mut State, memory: &mut [u8], call: Transfer) -> Result<i32> {
+/// Runs a call that may be long. If it is inline, the thread's other tasks move elsewhere first.
+async fn lengthy<T>(inline: bool, call: impl Future<Output = T>) -> T {
+    let mut call = std::pin::pin!(call);
+    std::future::poll_fn(|cx| match inline {
+        true => tokio::task::block_in_place(|| call.as_mut().poll(cx)),
+        false => call.as_mut().poll(cx),
+    })
+    .await
+}
+
+/// `size` is the most that it may read.
+pub async fn fd_read(
+    state: &mut State,
+    memory: &mut [u8],
+    call: Transfer,
+    size: usize,
+) -> Result<i32> {
     let [fd, list, count, result] = <[u32; 4]>::from(call).map(u32::cast_signed);
-    abi::fd_read(context(state), &mut Unshared(memory), fd, list, count, result).await
+    let hand_off = size > SHORT_READ && state.program.grants.reads_inline();
+    lengthy(hand_off, abi::fd_read(context(state), &mut Unshared(memory), fd, list, count, result))
+        .await
+}
+
+pub async fn fd_readdir(
+    mut caller: Caller<'_, State>,
+    call: (i32, i32, i32, i64, i32),
+) -> Result<i32> {
+    let ((fd, buffer, size, cookie, result), (memory, state)) = (call, State::of(&mut caller)?);
+    let (inline, guest) = (state.program.grants.reads_inline(), &mut Unshared(memory));
+    lengthy(inline, abi::fd_readdir(context(state), guest, fd, buffer, size, cookie, result)).await
 }
 
 pub async fn fd_write(state: &mut State, memory: &mut [u8], call: Transfer) -> Result<i32> {
@@ -90,7 +124,19 @@ pub async fn path_open(
     call: PathOpen,
 ) -> Result<Result<u32, i32>> {
     let (dir, lookup, path, length, how, rights, inherited, flags, result) = call;
-    let (context, guest) = (context(state), &mut Unshared(memory));
+    let guest = &mut Unshared(memory);
+    // Opening or reading a pipe or a device can block for ever, and inline nothing could end that.
+    if state.program.grants.reads_inline() {
+        let name = GuestPtr::new((path.cast_unsigned(), length.cast_unsigned()));
+        let follow = Lookupflags::from_bits_truncate(lookup.cast_unsigned());
+        let found = context(state).path_filestat_get(guest, dir.into(), follow, name).await;
+        let plain = [Filetype::RegularFile, Filetype::Directory, Filetype::SymbolicLink];
+        if found.is_ok_and(|found| !plain.contains(&found.filetype)) {
+            state.program.grants.warn("a pipe or a device cannot be opened in a read-only volume");
+            return Ok(Err(Errno::Notsup as i32));
+        }
+    }
+    let context = context(state);
     let opening = abi::path_open(
         context, guest, dir, lookup, path, length, how, rights, inherited, flags, result,
     );

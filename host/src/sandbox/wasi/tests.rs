@@ -119,7 +119,8 @@ static PAIRS: LazyLock<[Pair; 2]> = LazyLock::new(|| {
 
 impl Pair {
     async fn run_ours(&self, calls: &[Call], folder: &Path) -> Outcome {
-        let volume = Volume { guest: "/".into(), host: folder.into(), read_only: false };
+        let volume =
+            Volume { guest: "/".into(), host: folder.into(), read_only: false, local: true };
         let grants = Grants { volumes: vec![volume], ..Grants::default() };
         let program = Arc::new(SANDBOX.program(&self.ours, "_start", grants).unwrap());
         let (mut environment, mut arguments) = (Strings::default(), Strings::default());

@@ -1,0 +1,123 @@
+//! Lays the results out, and writes them into the docs.
+
+use std::fmt::Write;
+use std::fs;
+
+use anyhow::{Context, Result};
+use xtask::root;
+
+use super::load::{Sample, median};
+use super::thousands;
+use super::workload::Workload;
+
+/// A workload, another to divide it by, and the least that the ratio should be.
+const TARGETS: [(&str, &str, f64); 6] = [
+    ("plain", "tuned", 4.0),
+    ("plain", "floor", 0.4),
+    ("sdk", "plain", 0.85),
+    ("app", "plain", 0.6),
+    ("hot", "plain", 0.85),
+    ("crowd", "plain", 0.75),
+];
+
+pub struct Row {
+    pub workload: Workload,
+    pub samples: Vec<Sample>,
+    pub peak_memory: f64,
+}
+
+impl Row {
+    pub fn rate(&self) -> f64 {
+        self.median(|sample| sample.rate)
+    }
+
+    pub fn rate_range(&self) -> (f64, f64) {
+        let rates = self.samples.iter().map(|sample| sample.rate);
+        (rates.clone().fold(f64::MAX, f64::min), rates.fold(0.0, f64::max))
+    }
+
+    fn median(&self, of: fn(&Sample) -> f64) -> f64 {
+        median(self.samples.iter().map(of))
+    }
+}
+
+pub fn find<'a>(rows: &'a [Row], key: &str) -> Option<&'a Row> {
+    rows.iter().find(|row| row.workload.key == key)
+}
+
+pub fn rates(rows: &[Row]) -> String {
+    let mut table = String::from(
+        "| Workload | Requests/s | Range | p50 | p99 | CPU a request | Peak memory |\n\
+         |---|--:|--:|--:|--:|--:|--:|\n",
+    );
+    for row in rows {
+        let (least, most) = row.rate_range();
+        let [rate, least, most] = [row.rate(), least, most].map(thousands);
+        let [p50, p99, cpu] =
+            [row.median(|s| s.p50), row.median(|s| s.p99), row.median(|s| s.cpu)].map(time);
+        let (title, peak) = (row.workload.title, row.peak_memory);
+        let _ = writeln!(
+            table,
+            "| {title} | {rate} | {least}–{most} | {p50} | {p99} | {cpu} | {peak:.0} MiB |"
+        );
+    }
+    table
+}
+
+pub fn ratios(rows: &[Row]) -> String {
+    let mut table = String::from("| Workload | Against | Ratio | Target |\n|---|---|--:|--:|\n");
+    for (ours, other, target) in TARGETS {
+        if let Some((ours, other)) = find(rows, ours).zip(find(rows, other)) {
+            let ratio = ours.rate() / other.rate();
+            let missed = if ratio < target { ", missed" } else { "" };
+            let (ours, other) = (ours.workload.title, other.workload.title);
+            let _ = writeln!(table, "| {ours} | {other} | {ratio:.2} | {target:.2}{missed} |");
+        }
+    }
+    table
+}
+
+pub fn headline(rows: &[Row]) -> Option<String> {
+    let [plain, tuned, floor] =
+        ["plain", "tuned", "floor"].map(|key| find(rows, key).map(Row::rate));
+    Some(format!(
+        "On one core, Dayfly serves a Rust hello guest {} times a second, each time in a fresh\n\
+         instance with all limits on. That is {:.1}x a tuned `wasmtime serve`, and {:.0}% of hyper with no\n\
+         WebAssembly at all.\n",
+        thousands((plain? / 100.0).round() * 100.0),
+        plain? / tuned?,
+        plain? / floor? * 100.0,
+    ))
+}
+
+pub fn machine() -> Result<String> {
+    let cpus = fs::read_to_string("/proc/cpuinfo")?;
+    let model = cpus.lines().find_map(|line| line.strip_prefix("model name")?.split_once(':'));
+    let kind = if cpus.contains(" hypervisor") { "virtual cores" } else { "cores" };
+    let kernel = fs::read_to_string("/proc/sys/kernel/osrelease")?;
+    Ok(format!(
+        "Measured on {} {kind} of an {}, under Linux {}.\n",
+        std::thread::available_parallelism()?,
+        model.map_or("unknown CPU", |(_, name)| name.trim()),
+        kernel.trim().split('-').next().unwrap_or_default(),
+    ))
+}
+
+/// Replaces what stands between `<!-- NAME -->` and `<!-- end -->` in a file.
+pub fn publish(file: &str, name: &str, content: &str) -> Result<()> {
+    let (path, mark) = (root().join(file), format!("<!-- {name} -->\n"));
+    let text = fs::read_to_string(&path)?;
+    let (before, rest) = text.split_once(&mark).with_context(|| format!("{file} has no {mark}"))?;
+    let (_, after) =
+        rest.split_once("<!-- end -->").with_context(|| format!("{file} does not end {mark}"))?;
+    Ok(fs::write(path, format!("{before}{mark}{content}<!-- end -->{after}"))?)
+}
+
+fn time(microseconds: f64) -> String {
+    match microseconds {
+        ..100.0 => format!("{microseconds:.1} µs"),
+        ..1000.0 => format!("{microseconds:.0} µs"),
+        ..100_000.0 => format!("{:.1} ms", microseconds / 1e3),
+        _ => format!("{:.0} ms", microseconds / 1e3),
+    }
+}

@@ -1,0 +1,88 @@
+//! How start-up, memory and time behave as modules, traffic and bodies grow.
+
+use std::fmt::Write;
+use std::fs;
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+use xtask::output;
+
+use super::load::{self, Bodies, median};
+use super::server::Server;
+use super::workload::Workload;
+use super::{folder, thousands};
+
+/// The same workload with a compile cache of its own, which is empty.
+fn uncached(workload: &Workload) -> Vec<String> {
+    let _ = fs::remove_dir_all(folder().join("empty"));
+    workload
+        .command
+        .iter()
+        .map(|word| if word == "cache" { "empty".into() } else { word.clone() })
+        .collect()
+}
+
+pub fn restart(python: &Workload) -> Result<String> {
+    let command = uncached(python);
+    let seconds = || Server::start(&command).map(|server| server.start_up.as_secs_f64());
+    let (first, again) = (seconds()?, median([seconds()?, seconds()?, seconds()?]));
+    Ok(format!(
+        "The first start with CPython takes {first:.1} s, and a restart {again:.2} s: {:.0}x faster.\n",
+        first / again
+    ))
+}
+
+pub fn endurance(plain: &Workload) -> Result<String> {
+    let server = Server::start(&uncached(plain))?;
+    let first = load::run(plain, &server, 2, Bodies::Unchecked)?.requests;
+    let (early, mut total) = (server.memory("VmRSS")?, first);
+    for _ in 0..100 {
+        if total < first + 1e6 {
+            total += load::run(plain, &server, 5, Bodies::Unchecked)?.requests;
+        }
+    }
+    Ok(format!(
+        "Serving plain hello from an empty cache, the host has {early:.1} MiB resident after {} \
+         requests,\nand {:.1} MiB after {}.\n",
+        thousands(first),
+        server.memory("VmRSS")?,
+        thousands(total),
+    ))
+}
+
+/// Each size gets a new server, so that its peak is its own.
+pub fn transfers(file: &Workload, echo: &Workload) -> Result<String> {
+    let mut table = String::from("| Transfer | Time | Peak memory |\n|---|--:|--:|\n");
+    for (title, workload) in [("Download", file), ("Upload and echo", echo)] {
+        for size in ["10", "100"] {
+            let (server, body) = (Server::start(&workload.command)?, format!("bodies/{size}"));
+            let curl = |into: &str| {
+                let mut curl = Command::new("taskset");
+                curl.current_dir(folder()).args(["--cpu-list", "1", "curl", "--fail", "--silent"]);
+                curl.args(["--write-out", "%{time_total}", "--output", into]);
+                if workload.posts {
+                    curl.args([
+                        "--request",
+                        "POST",
+                        "--header",
+                        "Content-Type: a/b",
+                        "--upload-file",
+                        &body,
+                    ]);
+                    curl.args(["--request-target", "/"]);
+                }
+                anyhow::Ok(
+                    output(curl.arg(format!("http://{}/{size}", server.address)))?
+                        .parse::<f64>()?,
+                )
+            };
+            curl("received")?;
+            let [received, sent] = ["received", &body].map(|name| fs::read(folder().join(name)));
+            ensure!(received? == sent?, "{title} of {size} MiB came back changed");
+            let seconds = median((0..5).map(|_| curl("/dev/null")).collect::<Result<Vec<_>>>()?);
+            let peak = server.memory("VmHWM")?;
+            writeln!(table, "| {title}, {size} MiB | {:.0} ms | {peak:.0} MiB |", seconds * 1e3)?;
+        }
+    }
+    Ok(table)
+}
