@@ -52,6 +52,23 @@ mod route;
 mod router;
 mod variables;
 
+#[cfg(feature = "cookies")]
+pub mod cookies;
+#[cfg(feature = "form")]
+pub mod form;
+#[cfg(feature = "middleware")]
+pub mod layers;
+#[cfg(feature = "multipart")]
+pub mod multipart;
+#[cfg(feature = "negotiate")]
+pub mod negotiate;
+#[cfg(feature = "oauth")]
+pub mod oauth;
+#[cfg(feature = "session")]
+pub mod session;
+#[cfg(feature = "site")]
+pub mod site;
+
 pub use http;
 #[doc(no_inline)]
 pub use http::{HeaderMap, Method, StatusCode, Version};
@@ -80,6 +97,25 @@ pub use variables::VariableError;
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/sdk.md")]
 struct Guide;
+
+/// The other pages of the guide.
+#[cfg(doctest)]
+mod pages {
+    #[doc = include_str!("../../docs/sdk/typed.md")]
+    struct Typed;
+    #[doc = include_str!("../../docs/sdk/forms.md")]
+    struct Forms;
+    #[doc = include_str!("../../docs/sdk/negotiation.md")]
+    struct Negotiation;
+    #[doc = include_str!("../../docs/sdk/static-sites.md")]
+    struct StaticSites;
+    #[doc = include_str!("../../docs/sdk/sessions.md")]
+    struct Sessions;
+    #[doc = include_str!("../../docs/sdk/middleware.md")]
+    struct Middleware;
+    #[doc = include_str!("../../docs/sdk/oauth.md")]
+    struct Oauth;
+}
 
 /// What nearly every app needs: `use dayfly_sdk::prelude::*;`.
 pub mod prelude {

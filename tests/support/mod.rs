@@ -1,5 +1,6 @@
 //! What the tests are written with: a site, a host, a client and small guests.
 
+mod browser;
 mod client;
 mod guest;
 mod host;
@@ -11,6 +12,7 @@ mod upstream;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+pub use browser::Browser;
 pub use client::{Connection, Reply, Request};
 pub use guest::Guest;
 pub use host::Host;

@@ -1,6 +1,8 @@
 //! Builds guests for WebAssembly.
 
 use std::fs;
+use std::io::{Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -12,7 +14,25 @@ pub const TARGET: &str = "wasm32-wasip1";
 
 /// Builds all that the root modules.toml mounts.
 pub fn build_examples() -> Result<()> {
-    examples()?.iter().try_for_each(|name| build(name, TARGET).map(drop))
+    examples()?.iter().try_for_each(|name| build(name, TARGET).map(drop))?;
+    make_session_secret()
+}
+
+/// The account example's secret is made on each machine, so that no two demos share one.
+fn make_session_secret() -> Result<()> {
+    let path = root().join("target/session-secret");
+    if !path.exists() {
+        let mut random = [0; 32];
+        fs::File::open("/dev/urandom")?.read_exact(&mut random)?;
+        let secret: String = random.iter().map(|byte| format!("{byte:02x}")).collect();
+        fs::File::options()
+            .write(true)
+            .create_new(true)
+            .mode(0o600)
+            .open(path)?
+            .write_all(secret.as_bytes())?;
+    }
+    Ok(())
 }
 
 pub fn examples() -> Result<Vec<String>> {

@@ -4,6 +4,8 @@ use anyhow::Result;
 use xtask::{cargo, outside};
 
 const PACKAGES: &[&str] = &[
+    "chromium",
+    "chromium-driver",
     "clang",
     "clang-tidy",
     "curl",

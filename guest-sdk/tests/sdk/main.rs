@@ -3,15 +3,23 @@
 #![cfg(not(target_family = "wasm"))]
 
 mod client;
+mod cookies;
 mod encoding;
 mod errors;
 mod files;
+mod form;
+mod layers;
 mod middleware;
+mod multipart;
+mod negotiate;
+mod oauth;
 mod patterns;
 mod properties;
 mod requests;
 mod responses;
 mod routing;
+mod session;
+mod site;
 
 use dayfly_sdk::prelude::*;
 
