@@ -1,1 +1,190 @@
-//! The `site` feature.
+//! Static sites, from a volume or embedded in the module.
+//!
+//! ```
+//! # use dayfly_sdk::prelude::*;
+//! use dayfly_sdk::site::Site;
+//!
+//! let app = App::new([
+//!     get("/health", |_| text("Up")),
+//!     Site::folder("public").with_not_found("404.html").route(),
+//! ]);
+//! ```
+//!
+//! A site answers conditional requests and byte ranges by RFC 9110. It serves nothing outside its
+//! folder, follows no symbolic link, and lists no folder.
+
+mod answer;
+mod conditions;
+mod range;
+mod source;
+
+use std::borrow::Cow;
+use std::fmt;
+use std::path::PathBuf;
+
+use http::StatusCode;
+
+use crate::{Error, Request, Response, Result, Route, get, redirect_local};
+use source::{Entry, Source};
+
+/// A folder of files to serve, with its settings. Nothing is read until a request needs it.
+#[derive(Clone, Debug)]
+#[must_use = "a site does nothing until it is made a route"]
+pub struct Site {
+    source: Source,
+    index: Cow<'static, str>,
+    not_found: Option<Cow<'static, str>>,
+    cache_control: Cow<'static, str>,
+    shows_dotfiles: bool,
+}
+
+impl Site {
+    /// The files below a folder. A relative path starts at the volume mounted at `/`.
+    pub fn folder(path: impl Into<PathBuf>) -> Self {
+        Self::new(Source::Folder(path.into()))
+    }
+
+    /// The files that [`embed!`] has put in the module.
+    pub fn embedded(files: Embedded) -> Self {
+        Self::new(Source::Embedded(files))
+    }
+
+    fn new(source: Source) -> Self {
+        Self {
+            source,
+            index: "index.html".into(),
+            not_found: None,
+            // Without it, browsers guess at a lifetime and show old files after a deployment.
+            cache_control: "no-cache".into(),
+            shows_dotfiles: false,
+        }
+    }
+
+    /// Names the file that stands for its folder, in place of `index.html`.
+    pub fn with_index(self, name: impl Into<Cow<'static, str>>) -> Self {
+        Self { index: name.into(), ..self }
+    }
+
+    /// Names the site's file that is sent with each 404, in place of the app's plain error.
+    pub fn with_not_found(self, path: impl Into<Cow<'static, str>>) -> Self {
+        Self { not_found: Some(path.into()), ..self }
+    }
+
+    /// Sets the files' `Cache-Control`, in place of `no-cache`, which has each use revalidated.
+    pub fn with_cache_control(self, value: impl Into<Cow<'static, str>>) -> Self {
+        Self { cache_control: value.into(), ..self }
+    }
+
+    /// Also serves files and folders whose names begin with a dot.
+    pub fn with_dotfiles(self) -> Self {
+        Self { shows_dotfiles: true, ..self }
+    }
+
+    /// A route for `GET` and `HEAD` on every path. Put it last, or in a [`scope`](crate::scope).
+    ///
+    /// ```
+    /// # use dayfly_sdk::{prelude::*, site::Site};
+    /// let assets = scope("/assets", [Site::folder("build").route()]);
+    /// ```
+    #[track_caller]
+    pub fn route(self) -> Route {
+        get("/<path..>", move |req| self.respond(&req, req.param("path")))
+    }
+
+    /// Answers with the file at a decoded path of the site, for a handler that picks it.
+    ///
+    /// # Errors
+    ///
+    /// A 404 if there is neither the file nor a page for that, a 412 if a precondition fails, and
+    /// a 500 if the site's folder is missing or a file cannot be read.
+    ///
+    /// ```
+    /// # use dayfly_sdk::{prelude::*, site::Site};
+    /// let route = get("/reports/<year>", |req| {
+    ///     Site::folder("reports").respond(&req, &format!("{}.pdf", req.param("year")))
+    /// });
+    /// ```
+    pub fn respond(&self, req: &Request, path: &str) -> Result<Response> {
+        let is_hidden = !self.shows_dotfiles && path.split('/').any(|name| name.starts_with('.'));
+        let entry = if is_hidden { None } else { self.source.find(path)? };
+        let file = match entry {
+            Some(Entry::File(file)) => file,
+            Some(Entry::Folder) => match self.source.find(&format!("{path}/{}", self.index))? {
+                Some(Entry::File(index)) if ends_with_slash(req) => index,
+                Some(Entry::File(_)) => return Ok(add_slash(req)),
+                _ => return self.missing(),
+            },
+            None => return self.missing(),
+        };
+        answer::file(req, &file, &self.cache_control)
+    }
+
+    fn missing(&self) -> Result<Response> {
+        self.source.check()?;
+        let Some(page) = &self.not_found else {
+            return Err(Error::new(StatusCode::NOT_FOUND, "File Not Found"));
+        };
+        match self.source.find(page)? {
+            Some(Entry::File(file)) => Ok(answer::whole(&file).with_status(StatusCode::NOT_FOUND)),
+            _ => Err(Error::unlocated(format!("the site has no file {page:?} for its 404s"))),
+        }
+    }
+}
+
+/// The path is `/` for both `/site` and `/site/`, so at the mount point only the URL can tell.
+fn ends_with_slash(req: &Request) -> bool {
+    (req.raw_path() != "/" && req.raw_path().ends_with('/'))
+        || req.href().split('?').next().is_some_and(|url| url.ends_with('/'))
+}
+
+/// Without the slash, an index's relative links would start in the folder above.
+fn add_slash(req: &Request) -> Response {
+    let (path, query) = (req.raw_path().trim_end_matches('/'), req.raw_query());
+    let mark = if query.is_empty() { "" } else { "?" };
+    redirect_local([path, "/", mark, query].concat(), req)
+        .with_status(StatusCode::MOVED_PERMANENTLY)
+}
+
+/// A folder's files inside the module, from [`embed!`], for [`Site::embedded`].
+#[derive(Clone, Copy)]
+pub struct Embedded(&'static include_dir::Dir<'static>);
+
+impl fmt::Debug for Embedded {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Embedded").finish_non_exhaustive()
+    }
+}
+
+/// Puts a folder's files in the module when it is compiled, dotfiles too.
+///
+/// The path may name environment variables, and should start at `$CARGO_MANIFEST_DIR`. Cargo does
+/// not notice new files by itself: have `build.rs` print `cargo::rerun-if-changed=` and the folder.
+///
+/// ```
+/// use dayfly_sdk::site::{Site, embed};
+///
+/// let sources = Site::embedded(embed!("$CARGO_MANIFEST_DIR/src/site")).route();
+/// ```
+#[doc(inline)]
+pub use crate::__embed_site as embed;
+
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __embed_site {
+    ($path:tt) => {{
+        // The inner macro's output names the crate, on which the caller need not depend.
+        use $crate::site::__private::include_dir;
+        static FILES: include_dir::Dir<'static> = include_dir::include_dir!($path);
+        $crate::site::__private::embedded(&FILES)
+    }};
+}
+
+/// For [`embed!`] alone, and no part of the API.
+#[doc(hidden)]
+pub mod __private {
+    pub use include_dir;
+
+    pub const fn embedded(files: &'static include_dir::Dir<'static>) -> super::Embedded {
+        super::Embedded(files)
+    }
+}
