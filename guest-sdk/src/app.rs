@@ -30,7 +30,7 @@ type WrongMethodHandler = dyn Fn(Request, &[Method]) -> Result<Response>;
 /// ```
 #[must_use = "an app does nothing until `serve` or `handle` is called"]
 pub struct App {
-    routes: Vec<Route>,
+    pub(crate) routes: Vec<Route>,
     layers: Vec<Middleware>,
     not_found: Option<Box<Handler>>,
     method_not_allowed: Option<Box<WrongMethodHandler>>,

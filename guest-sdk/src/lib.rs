@@ -25,8 +25,26 @@
 //! | Answer | [`text`], [`html`], [`json`], [`content_type`], [`empty`], [`response`](fn@response), [`stream`], [`file`](fn@file), [`redirect_local`], [`redirect_external`] |
 //! | Wrap handlers | [`App::with`], [`Route::with`], [`Next`], [`middlewares`] |
 //! | Fail | [`Error`], [`OrStatus`], [`App::on_error`] |
-//! | Call other servers | The `client` module, behind the feature of that name, which imports more than WASI |
 //! | Encode | [`percent_encode`], [`url_encode`], [`escape_html`] |
+//!
+//! # Features
+//!
+//! None is on by default. Each adds the module of its name, unless another is given.
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `client` | Calls to other servers. The module then imports more than WASI |
+//! | `cookies` | Cookies, with all their attributes |
+//! | `form` | URL-encoded forms to and from structs |
+//! | `middleware` | In `layers`: logging, CORS, guards, HTTPS only and path aliases |
+//! | `multipart` | Multipart forms with files |
+//! | `negotiate` | Choosing a response by `Accept` and its kin, and a parser by `Content-Type` |
+//! | `oauth` | OAuth 1.0a, as a client |
+//! | `openapi` | An OpenAPI 3.1 document, derived from typed handlers |
+//! | `session` | Sessions in an encrypted cookie, or in a store |
+//! | `site` | Static sites, from a volume or embedded |
+//! | `swagger-ui` | In `openapi`: a page for browsing the document, which works offline |
+//! | `typed` | Handlers with typed arguments and results, their URLs and, with `client`, calls to them |
 
 #![warn(missing_docs, missing_debug_implementations, unreachable_pub)]
 
@@ -64,10 +82,14 @@ pub mod multipart;
 pub mod negotiate;
 #[cfg(feature = "oauth")]
 pub mod oauth;
+#[cfg(feature = "openapi")]
+pub mod openapi;
 #[cfg(feature = "session")]
 pub mod session;
 #[cfg(feature = "site")]
 pub mod site;
+#[cfg(feature = "typed")]
+pub mod typed;
 
 pub use http;
 #[doc(no_inline)]

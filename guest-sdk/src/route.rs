@@ -22,6 +22,8 @@ pub struct Route {
     pub(crate) location: &'static Location<'static>,
     pub(crate) layers: Vec<Middleware>,
     pub(crate) kind: Kind,
+    #[cfg(feature = "openapi")]
+    pub(crate) operation: Option<Box<crate::openapi::Operation>>,
 }
 
 pub(crate) enum Kind {
@@ -50,7 +52,14 @@ impl Methods {
 impl Route {
     #[track_caller]
     fn new(pattern: Pattern, kind: Kind) -> Self {
-        Self { pattern, location: Location::caller(), layers: Vec::new(), kind }
+        Self {
+            pattern,
+            location: Location::caller(),
+            layers: Vec::new(),
+            kind,
+            #[cfg(feature = "openapi")]
+            operation: None,
+        }
     }
 
     #[inline]

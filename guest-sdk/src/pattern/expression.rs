@@ -176,7 +176,7 @@ fn push_literal<'a>(source: &mut String, pattern: &'a str) -> &'a str {
 }
 
 /// Splits `(inside)after` at the parenthesis that closes the first.
-fn split_group(regex: &str) -> Result<(&str, &str), Problem> {
+pub(super) fn split_group(regex: &str) -> Result<(&str, &str), Problem> {
     let mut depth = 1;
     let mut rest = &regex[1..];
     while !rest.is_empty() {

@@ -2,6 +2,8 @@
 
 mod expression;
 mod syntax;
+#[cfg(feature = "typed")]
+mod template;
 
 use std::borrow::Cow;
 use std::fmt;

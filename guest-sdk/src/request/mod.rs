@@ -115,6 +115,11 @@ impl Request {
         Some(value)
     }
 
+    #[cfg(feature = "typed")]
+    pub(crate) fn params(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.params.iter().map(|(name, value)| (name.as_str(), value.as_str()))
+    }
+
     pub(crate) fn set_params(&mut self, params: Vec<(String, String)>) {
         self.0.params = params;
     }

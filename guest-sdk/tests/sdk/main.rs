@@ -13,6 +13,7 @@ mod middleware;
 mod multipart;
 mod negotiate;
 mod oauth;
+mod openapi;
 mod patterns;
 mod properties;
 mod requests;
@@ -20,6 +21,8 @@ mod responses;
 mod routing;
 mod session;
 mod site;
+mod typed;
+mod typed_calls;
 
 use dayfly_sdk::prelude::*;
 
