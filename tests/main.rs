@@ -1,6 +1,8 @@
 //! The real binary, real guests and real sockets: one file per feature, linked as one program.
 
+mod account;
 mod admin;
+mod api;
 mod cache;
 mod config;
 mod connections;
@@ -19,6 +21,7 @@ mod request;
 mod response;
 mod routing;
 mod shutdown;
+mod site;
 mod stderr;
 mod support;
 mod tls;

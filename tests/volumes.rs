@@ -50,6 +50,8 @@ fn a_volume_that_vanishes_fails_requests_until_it_is_back() {
 fn a_read_only_volume_gives_large_reads_and_listings_but_no_pipe() {
     let guest = Guest::ok()
         .import(r#"(import "wasi_snapshot_preview1" "fd_readdir" (func $list (param i32 i32 i32 i64 i32) (result i32)))"#)
+        .sleep(1)
+        .print_number("(i32.load (i32.const 160))")
         .print_file("pipe")
         .print_number("(call $list (i32.const 3) (global.get $buffer) (i32.const 999) (i64.const 0) (i32.const 40))")
         .with(&[b"large"], "(drop (call $open {} (i32.const 0))) (drop (memory.grow (i32.const 64)))")
@@ -59,6 +61,6 @@ fn a_read_only_volume_gives_large_reads_and_listings_but_no_pipe() {
     let site = Site::of(&guest, r#"volumes = { "/" = { path = "data", read_only = true } }"#);
     xtask::run(std::process::Command::new("mkfifo").arg(site.path("data/pipe"))).unwrap();
     let reply = site.file("data/large", noise(3 << 20)).start().get("/");
-    // ENOTSUP for the pipe, and success for the listing.
-    assert!(reply.body == [&b"580"[..], &noise(3 << 20)].concat());
+    // One event for the sleep, ENOTSUP for the pipe, and success for the listing.
+    assert!(reply.body == [&b"1580"[..], &noise(3 << 20)].concat());
 }

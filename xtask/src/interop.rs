@@ -20,7 +20,16 @@ const PACKAGES: &[&str] = &[
 pub fn run(filter: &[String]) -> Result<()> {
     outside::debian(PACKAGES)?;
     outside::python_wasm()?;
-    xtask::run(
-        cargo("test").args(["--workspace", "--test", "end_to_end", "--", "--ignored"]).args(filter),
-    )
+    let mut tests = cargo("test");
+    tests.args([
+        "--workspace",
+        "--test",
+        "end_to_end",
+        "--test",
+        "sdk",
+        "--no-fail-fast",
+        "--",
+        "--ignored",
+    ]);
+    xtask::run(tests.args(filter).env("PYTHONPATH", outside::pypi("oauthlib", "4.0.1")?))
 }

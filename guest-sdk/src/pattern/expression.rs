@@ -5,6 +5,7 @@ use std::fmt::Write;
 
 use regex_lite::Regex;
 
+use super::class::Repeated;
 use super::syntax::{Param, Takes, Unit, first_unit};
 use super::{Capture, Extent, Problem};
 
@@ -23,6 +24,20 @@ pub(super) fn tail<'pattern, 'path>(
     extent: Extent,
     captures: &mut Vec<Capture<'pattern, 'path>>,
 ) -> Result<Option<&'path str>, Problem> {
+    let first = Param::parse_plain(pattern, extent)?;
+    let (regex, after) = split_group(first.after)?;
+    if let (Some(path), Some(class), Some(after)) =
+        (path, Repeated::parse(regex), after.strip_prefix('>'))
+        && (after.is_empty() || after.starts_with('/'))
+    {
+        let (segment, rest) = path.split_at(path.find('/').unwrap_or(path.len()));
+        if !class.matches(segment) {
+            return Ok(None);
+        }
+        captures.push((Cow::Borrowed(first.name), segment));
+        return super::walk(after, rest, extent, Some(tail), captures);
+    }
+
     let mut source = String::new();
     while !pattern.is_empty() {
         pattern = if pattern.starts_with('<') {

@@ -1,5 +1,6 @@
 //! Route patterns, matched straight from their text so that declaring one costs nothing.
 
+mod class;
 mod expression;
 mod syntax;
 #[cfg(feature = "typed")]
@@ -142,33 +143,11 @@ impl Pattern {
             Syntax::Plain(engine) => engine,
             Syntax::Regex(engine) => return engine(&self.text, Some(path), extent, captures),
         };
-        let mut pattern = self.trimmed();
+        let pattern = self.trimmed();
         if !pattern.is_empty() {
             path = path.strip_prefix('/').unwrap_or(path);
         }
-        while !pattern.is_empty() {
-            let Some(rests) = syntax::take_literal(pattern, path) else {
-                return Ok(None);
-            };
-            (pattern, path) = rests;
-            if pattern.is_empty() {
-                break;
-            }
-            let param = Param::parse_plain(pattern, extent)?;
-            let length = match param.takes {
-                Takes::Segment => match path.bytes().take_while(|&byte| byte != b'/').count() {
-                    0 => return Ok(None),
-                    length => length,
-                },
-                Takes::Rest => path.len(),
-                Takes::Regex => return linked(engine)(pattern, Some(path), extent, captures),
-            };
-            let (value, rest) = path.split_at(length);
-            captures.push((Cow::Borrowed(param.name), value));
-            (pattern, path) = (param.after, rest);
-        }
-        let ends_well = path.is_empty() || (extent == Extent::Prefix && path.starts_with('/'));
-        Ok(ends_well.then_some(path))
+        walk(pattern, path, extent, engine, captures)
     }
 
     /// Finds any problem that [`take`](Self::take) could meet.
@@ -190,6 +169,39 @@ impl Pattern {
         }
         Ok(())
     }
+}
+
+/// Matches what is left of a plain pattern against what is left of the path.
+fn walk<'pattern, 'path>(
+    mut pattern: &'pattern str,
+    mut path: &'path str,
+    extent: Extent,
+    engine: Option<expression::Engine>,
+    captures: &mut Vec<Capture<'pattern, 'path>>,
+) -> Result<Option<&'path str>, Problem> {
+    while !pattern.is_empty() {
+        let Some(rests) = syntax::take_literal(pattern, path) else {
+            return Ok(None);
+        };
+        (pattern, path) = rests;
+        if pattern.is_empty() {
+            break;
+        }
+        let param = Param::parse_plain(pattern, extent)?;
+        let length = match param.takes {
+            Takes::Segment => match path.bytes().take_while(|&byte| byte != b'/').count() {
+                0 => return Ok(None),
+                length => length,
+            },
+            Takes::Rest => path.len(),
+            Takes::Regex => return linked(engine)(pattern, Some(path), extent, captures),
+        };
+        let (value, rest) = path.split_at(length);
+        captures.push((Cow::Borrowed(param.name), value));
+        (pattern, path) = (param.after, rest);
+    }
+    let ends_well = path.is_empty() || (extent == Extent::Prefix && path.starts_with('/'));
+    Ok(ends_well.then_some(path))
 }
 
 fn linked(engine: Option<expression::Engine>) -> expression::Engine {

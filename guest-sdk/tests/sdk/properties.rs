@@ -15,6 +15,10 @@ fn wild_pattern() -> impl Strategy<Value = String> {
     r"(/|/|a|é|%|%41|<a>|<b\.\.>|<a\(|\)>|<|>|\(|\)|\(\?<|\[|\]|\^|\$|\\|\||\*|\.){0,8}"
 }
 
+fn shows(req: Request) -> Response {
+    text(format!("{:?} {:?}", req.try_param("a"), req.try_param("b")))
+}
+
 proptest! {
     #![proptest_config(ProptestConfig {
         cases: 2000,
@@ -22,6 +26,21 @@ proptest! {
         failure_persistence: None,
         ..ProptestConfig::default()
     })]
+
+    /// Inside a group, the same class goes to the regex engine.
+    #[test]
+    fn a_repeated_class_matches_as_its_regex_does(
+        class in r"\\d|\\w|\[(a|0-9|a-c|c-a|\\d|_|\.|-|\^|/|\+-9){1,3}\]",
+        count in r"\+|\+|\*|\+\?|\{[0-3](,[0-3]?)?\}",
+        rest in r"|/a|/<b>|/<b\(\\d\+\)>|/<b\.\.>|a",
+        path in "/(a|b|1|2|_|-|%41|a\\.){0,3}(|/|/a|/1|/a/b)",
+    ) {
+        for build in [|p| get(p, shows), |p| scope(p, [get("/<b..>", shows)])] as [fn(String) -> Route; 2] {
+            let [direct, compiled] = [format!("{class}{count}"), format!("(?:{class}{count})")]
+                .map(|regex| crate::answer(&App::new([build(format!("/<a({regex})>{rest}"))]), &path));
+            prop_assert_eq!(direct, compiled);
+        }
+    }
 
     #[test]
     fn a_pattern_that_passes_the_check_never_fails_a_request(

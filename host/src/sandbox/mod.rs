@@ -66,6 +66,7 @@ impl Sandbox {
     ) -> Result<Program, Problem> {
         compiled.fits(&grants.limits, &self.limits)?;
         Ok(Program {
+            reads_inline: wasi::can_read_inline(compiled.linked.module(), &grants.volumes),
             grants,
             compiled: compiled.clone(),
             entry: compiled.entry(entry)?,

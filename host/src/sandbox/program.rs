@@ -41,13 +41,6 @@ pub struct Volume {
 }
 
 impl Grants {
-    /// Whether file calls run on the request's own thread. The trip to a blocking thread costs
-    /// several times what a read from the page cache does.
-    pub(super) fn reads_inline(&self) -> bool {
-        !self.volumes.is_empty()
-            && self.volumes.iter().all(|volume| volume.read_only && volume.local)
-    }
-
     /// Logs a refusal or a failure on this route.
     pub fn warn(&self, message: impl fmt::Display) {
         if let Some(left_out) = self.quota.complaints.admit() {
@@ -62,6 +55,7 @@ pub struct Program {
     pub(super) compiled: Arc<Compiled>,
     pub(super) entry: ModuleExport,
     pub(super) initialize: Option<ModuleExport>,
+    pub(super) reads_inline: bool,
     pub(super) scheduler: Arc<Scheduler>,
     pub(super) server: Arc<ServerLimits>,
 }

@@ -49,6 +49,7 @@ pub fn prepare() -> Result<Vec<Workload>> {
         dayfly(package, entry("/...", &guests::build(package, guests::TARGET)?, keys))
     };
     let files = guest("files", r#"volumes = { "/" = { path = "bodies", read_only = true } }"#)?;
+    let app = guest("bench-app", "")?;
     let many = dayfly("routes", many_routes()?)?;
     let script = format!(
         "argv = 'python /app/hello.py'\nvolumes = {{ '/app' = {{ path = {:?}, read_only = true }} }}",
@@ -83,7 +84,12 @@ pub fn prepare() -> Result<Vec<Workload>> {
         Workload {
             path: "/orders/42",
             expected: "bodies/app",
-            ..hello("app", "SDK app, 50 routes", guest("bench-app", "")?)
+            ..hello("app", "SDK app, 50 routes", app.clone())
+        },
+        Workload {
+            path: "/archive/42",
+            expected: "bodies/app",
+            ..hello("regex", "SDK app, a compiled regex", app)
         },
         Workload { path: "/r500/world", ..hello("hot", "1,000 routes, one of them", many.clone()) },
         Workload { spread: ROUTES, ..hello("spread", "1,000 routes, all in turn", many) },

@@ -20,15 +20,20 @@ const MODULES: [&str; 2] = ["wasi_snapshot_preview1", "wasi_unstable"];
 const SUCCESS: i32 = 0;
 
 pub fn add_to(linker: &mut Linker<State>) -> wasmtime::Result<()> {
-    stock::add_to(linker)?;
     linker.allow_shadowing(true);
+    stock::add_to(linker)?;
     for module in MODULES {
         direct::add_to(linker, module)?;
         descriptors::add_to(linker, module)?;
-        linker.func_wrap_async(module, "fd_readdir", |caller, call| {
-            Box::new(stock::fd_readdir(caller, call))
-        })?;
     }
     linker.allow_shadowing(false);
     Ok(())
+}
+
+/// Whether a module's file calls can run on the request's own thread. The trip to a blocking
+/// thread costs several times what a read from the page cache does.
+pub fn can_read_inline(module: &wasmtime::Module, volumes: &[super::Volume]) -> bool {
+    !volumes.is_empty()
+        && volumes.iter().all(|volume| volume.read_only && volume.local)
+        && module.imports().all(|import| import.module() != MODULES[1])
 }

@@ -1,9 +1,14 @@
 //! The way into wasmtime-wasi. Its generated preview 1 functions carry no promise of stability,
 //! so this is the only file that calls them.
 
+use std::time::Duration;
+
 use wasmtime::{Caller, Linker, Result, format_err};
 use wasmtime_wasi::p1::WasiP1Ctx;
-use wasmtime_wasi::p1::types::{Errno, Filetype, Lookupflags};
+use wasmtime_wasi::p1::types::{
+    Errno, Event, EventFdReadwrite, Eventrwflags, Eventtype, Filetype, Lookupflags, Subclockflags,
+    Subscription, SubscriptionU,
+};
 use wasmtime_wasi::p1::wasi_snapshot_preview1::{self as abi, WasiSnapshotPreview1};
 use wasmtime_wasi::{FsPerms, WasiCtxBuilder};
 use wiggle::GuestMemory::Unshared;
@@ -12,7 +17,7 @@ use wiggle::GuestPtr;
 use super::SUCCESS;
 use super::direct::Transfer;
 use crate::sandbox::state::State;
-use crate::sandbox::{Grants, Volume, memory};
+use crate::sandbox::{Program, Volume, memory};
 
 /// How many bytes one call may make the host copy. This is Wasmtime's default.
 const BYTES_PER_CALL: usize = 128 << 20;
@@ -40,13 +45,21 @@ impl Stock {
 
 pub fn add_to(linker: &mut Linker<State>) -> Result<()> {
     wasmtime_wasi::p1::add_to_linker_async(linker, context)?;
-    wasmtime_wasi::p0::add_to_linker_async(linker, context)
+    wasmtime_wasi::p0::add_to_linker_async(linker, context)?;
+    // Both matter only where file calls are inline, which they never are for `wasi_unstable`.
+    let module = super::MODULES[0];
+    linker
+        .func_wrap_async(module, "fd_readdir", |caller, call| Box::new(fd_readdir(caller, call)))?;
+    linker.func_wrap_async(module, "poll_oneoff", |caller, call| {
+        Box::new(poll_oneoff(caller, call))
+    })?;
+    Ok(())
 }
 
 fn context(state: &mut State) -> &mut WasiP1Ctx {
     let Stock { context, fault } = &mut state.stock;
     let context = context.get_or_insert_with(|| {
-        Box::new(build(&state.program.grants).unwrap_or_else(|error| {
+        Box::new(build(&state.program).unwrap_or_else(|error| {
             *fault = Some(error);
             WasiCtxBuilder::new().build_p1()
         }))
@@ -56,17 +69,16 @@ fn context(state: &mut State) -> &mut WasiP1Ctx {
 }
 
 /// Volumes are opened anew each time, so a folder that is swapped for another is seen at once.
-fn build(grants: &Grants) -> Result<WasiP1Ctx> {
+fn build(program: &Program) -> Result<WasiP1Ctx> {
     let mut builder = WasiCtxBuilder::new();
-    builder.allow_blocking_current_thread(grants.reads_inline());
-    for Volume { guest, host, read_only, .. } in &grants.volumes {
+    builder.allow_blocking_current_thread(program.reads_inline);
+    for Volume { guest, host, read_only, .. } in &program.grants.volumes {
         let permissions = if *read_only { FsPerms::ReadOnly } else { FsPerms::ReadWrite };
         builder
             .preopened_dir(host, guest, permissions)
             .map_err(|error| format_err!("cannot open the volume {}: {error}", host.display()))?;
     }
-    // Each volume has taken the setting by now. Left on, it would make a sleep block the thread.
-    Ok(builder.allow_blocking_current_thread(false).build_p1())
+    Ok(builder.build_p1())
 }
 
 /// Runs a call that may be long. If it is inline, the thread's other tasks move elsewhere first.
@@ -87,18 +99,37 @@ pub async fn fd_read(
     size: usize,
 ) -> Result<i32> {
     let [fd, list, count, result] = <[u32; 4]>::from(call).map(u32::cast_signed);
-    let hand_off = size > SHORT_READ && state.program.grants.reads_inline();
+    let hand_off = size > SHORT_READ && state.program.reads_inline;
     lengthy(hand_off, abi::fd_read(context(state), &mut Unshared(memory), fd, list, count, result))
         .await
 }
 
-pub async fn fd_readdir(
-    mut caller: Caller<'_, State>,
-    call: (i32, i32, i32, i64, i32),
-) -> Result<i32> {
+async fn fd_readdir(mut caller: Caller<'_, State>, call: (i32, i32, i32, i64, i32)) -> Result<i32> {
     let ((fd, buffer, size, cookie, result), (memory, state)) = (call, State::of(&mut caller)?);
-    let (inline, guest) = (state.program.grants.reads_inline(), &mut Unshared(memory));
+    let (inline, guest) = (state.program.reads_inline, &mut Unshared(memory));
     lengthy(inline, abi::fd_readdir(context(state), guest, fd, buffer, size, cookie, result)).await
+}
+
+/// Where file calls are inline, wasmtime-wasi would also take a plain sleep inline, out of reach
+/// of any timeout. So that one case is answered here.
+async fn poll_oneoff(mut caller: Caller<'_, State>, call: (i32, i32, i32, i32)) -> Result<i32> {
+    let ((at, events, count, result), (memory, state)) = (call, State::of(&mut caller)?);
+    let guest = &mut Unshared(memory);
+    if state.program.reads_inline
+        && count == 1
+        && let Ok(Subscription { userdata, u: SubscriptionU::Clock(clock) }) =
+            guest.read(GuestPtr::new(at.cast_unsigned()))
+        && !clock.flags.contains(Subclockflags::SUBSCRIPTION_CLOCK_ABSTIME)
+    {
+        tokio::time::sleep(Duration::from_nanos(clock.timeout)).await;
+        let fd_readwrite = EventFdReadwrite { flags: Eventrwflags::empty(), nbytes: 0 };
+        let event =
+            Event { userdata, error: Errno::Success, type_: Eventtype::Clock, fd_readwrite };
+        guest.write(GuestPtr::new(events.cast_unsigned()), event)?;
+        guest.write(GuestPtr::new(result.cast_unsigned()), 1u32)?;
+        return Ok(SUCCESS);
+    }
+    abi::poll_oneoff(context(state), guest, at, events, count, result).await
 }
 
 pub async fn fd_write(state: &mut State, memory: &mut [u8], call: Transfer) -> Result<i32> {
@@ -126,7 +157,7 @@ pub async fn path_open(
     let (dir, lookup, path, length, how, rights, inherited, flags, result) = call;
     let guest = &mut Unshared(memory);
     // Opening or reading a pipe or a device can block for ever, and inline nothing could end that.
-    if state.program.grants.reads_inline() {
+    if state.program.reads_inline {
         let name = GuestPtr::new((path.cast_unsigned(), length.cast_unsigned()));
         let follow = Lookupflags::from_bits_truncate(lookup.cast_unsigned());
         let found = context(state).path_filestat_get(guest, dir.into(), follow, name).await;
