@@ -20,10 +20,14 @@ fn visit(host: &Host, path: &str, cookie: &str) -> Reply {
 }
 
 #[test]
-fn a_session_from_one_host_is_good_on_another_with_the_same_secret() {
-    let cookie = session(&Host::demo(), "guest");
-    let reply = visit(&Host::demo(), "/account/whoami", &cookie);
+fn a_session_outlives_the_host_but_not_a_logout() {
+    let mut host = Host::demo();
+    let cookie = session(&host, "guest");
+    host.restart();
+    let reply = visit(&host, "/account/whoami", &cookie);
     assert_eq!((reply.text(), reply.header("cache-control")), ("guest\n", Some("no-store")));
+    host.request("POST", "/account/logout").header("Cookie", &cookie).send();
+    assert_eq!(visit(&host, "/account/whoami", &cookie).status, 303);
 }
 
 #[test]

@@ -13,9 +13,26 @@ fn parsed(reply: &Reply) -> Value {
     serde_json::from_slice(&reply.body).unwrap()
 }
 
+fn with_notes() -> Host {
+    let host = Host::demo();
+    for form in
+        ["text=Mayflies+live+for+a+day&tags=nature", "text=2&tags=dayfly", "text=3&tags=dayfly"]
+    {
+        assert_eq!(
+            host.request("POST", "/api/notes")
+                .header("Content-Type", FORM)
+                .body(form)
+                .send()
+                .status,
+            201
+        );
+    }
+    host
+}
+
 #[test]
 fn notes_come_in_the_type_that_the_client_prefers() {
-    let host = Host::demo();
+    let host = with_notes();
     let ask = |accept| host.request("GET", "/api/notes?limit=1").header("Accept", accept).send();
 
     let first = json!([{"id": 1, "text": "Mayflies live for a day", "tags": ["nature"]}]);
@@ -30,7 +47,7 @@ fn notes_come_in_the_type_that_the_client_prefers() {
 
 #[test]
 fn the_query_and_the_path_choose_notes() {
-    let host = Host::demo();
+    let host = with_notes();
     assert_eq!(parsed(&host.get("/api/notes?tag=dayfly&newest_first"))[0]["id"], 3);
     assert_eq!(parsed(&host.get("/api/notes/2"))["id"], 2);
     assert_eq!(host.get("/api/notes/99").status, 404);
@@ -99,7 +116,7 @@ fn a_public_validator_accepts_the_document() {
 #[test]
 #[ignore = "needs Chromium; run `cargo xtask interop`"]
 fn a_browser_calls_the_api_from_the_swagger_page() {
-    let (host, browser) = (Host::demo(), Browser::start());
+    let (host, browser) = (with_notes(), Browser::start());
     browser.open(&format!("http://{}/api/docs", host.address));
     browser.await_text(".info .title", "Notes");
 

@@ -150,6 +150,14 @@ fn what_is_not_a_file_in_the_volume_is_a_404() {
 }
 
 #[test]
+fn the_tally_counts_where_the_counter_cannot() {
+    let host = Host::demo();
+    for number in 1..=3 {
+        assert_eq!(host.get("/tally").text(), format!("This is request number {number}"));
+    }
+}
+
+#[test]
 fn every_url_that_the_demo_prints_answers() {
     let host = Host::demo();
     for path in xtask::DEMO_PATHS {

@@ -41,7 +41,9 @@ fn the_environment_is_exactly_what_cgi_defines() {
         ("X_MATCHED_ROUTE", "/shop/..."),
         ("X_RAW_PATH_INFO", "/caf%C3%A9/a+b"),
     ]);
-    assert_eq!(connection.reply().variables(), expected);
+    let reply = connection.reply();
+    let mut variables = reply.variables();
+    assert_eq!((variables.remove("X_REQUEST_ID").map(str::len), variables), (Some(16), expected));
 }
 
 #[test]

@@ -92,7 +92,11 @@ fn a_crash_is_a_500_whose_cause_only_the_log_has() {
     ] {
         let host = Host::of(&guest, "");
         let reply = host.get("/");
-        assert_eq!((reply.status, reply.text()), (500, "500 Internal Server Error\n"));
+        let expected = format!(
+            "500 Internal Server Error\nRequest {}\n",
+            reply.header("x-request-id").unwrap()
+        );
+        assert_eq!((reply.status, reply.text()), (500, expected.as_str()));
         host.await_log(cause);
     }
 }

@@ -36,6 +36,7 @@
 //! | `client` | Calls to other servers. The module then imports more than WASI |
 //! | `cookies` | Cookies, with all their attributes |
 //! | `form` | URL-encoded forms to and from structs |
+//! | `kv` | Key-value stores. The module then needs a Dayfly host |
 //! | `middleware` | In `layers`: logging, CORS, guards, HTTPS only and path aliases |
 //! | `multipart` | Multipart forms with files |
 //! | `negotiate` | Choosing a response by `Accept` and its kin, and a parser by `Content-Type` |
@@ -74,6 +75,8 @@ mod variables;
 pub mod cookies;
 #[cfg(feature = "form")]
 pub mod form;
+#[cfg(feature = "kv")]
+pub mod kv;
 #[cfg(feature = "middleware")]
 pub mod layers;
 #[cfg(feature = "multipart")]
@@ -127,6 +130,8 @@ mod pages {
     struct Typed;
     #[doc = include_str!("../../docs/sdk/forms.md")]
     struct Forms;
+    #[doc = include_str!("../../docs/sdk/kv.md")]
+    struct Kv;
     #[doc = include_str!("../../docs/sdk/negotiation.md")]
     struct Negotiation;
     #[doc = include_str!("../../docs/sdk/static-sites.md")]

@@ -69,8 +69,13 @@ impl Table {
         self.routes.get(route)
     }
 
-    pub fn find(&self, path: &str) -> Option<&Arc<Function>> {
-        self.routes.find(path)
+    /// Whether an exact route names `path`.
+    pub fn claims(&self, path: &str) -> bool {
+        self.routes.has_exact(path)
+    }
+
+    pub fn find(&self, host: &str, path: &str) -> Option<&Arc<Function>> {
+        self.routes.find(host, path)
     }
 }
 
@@ -78,7 +83,7 @@ impl Table {
 impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let width =
-            self.mounts().map(|mount| mount.route.as_str().len()).max().unwrap_or(0).min(40);
+            self.mounts().map(|mount| mount.route.to_string().len()).max().unwrap_or(0).min(40);
         for Mount { route, source, module, functions } in self.mounts() {
             writeln!(f, "  {route:width$}  {}  {source}", module.digest.short())?;
             for declared in functions.iter().rev().filter(|function| function.route != *route) {

@@ -26,6 +26,7 @@ impl Host {
         static BUILT: Once = Once::new();
         BUILT.call_once(|| xtask::guests::build_examples().unwrap());
         let site = Site::new().args(&["-c", xtask::root().join("modules.toml").to_str().unwrap()]);
+        let site = site.env("DAYFLY_STATE_DIR", "state");
         // Shared, so that the examples are compiled once.
         site.env("DAYFLY_CACHE_DIR", env!("CARGO_TARGET_TMPDIR")).start()
     }
@@ -44,7 +45,7 @@ impl Host {
         let log = File::create(site.path("host.log")).unwrap();
         let mut command = site.command();
         command.args(&site.arguments);
-        if !site.arguments.iter().any(|argument| argument == "-l") {
+        if !site.arguments.iter().any(|argument| argument == "-l" || argument == "--listen") {
             command.args(["-l", "127.0.0.1:0"]);
         }
         command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap()
@@ -93,11 +94,11 @@ impl Host {
         eventually(&format!("{path} to say {text:?}"), || self.get(path).text() == text);
     }
 
-    /// The address at the end of the line that starts with `label`.
+    /// The address that the host printed after `label`, in either format of the log.
     pub fn announced(&self, label: &str) -> SocketAddr {
         let log = self.log();
-        let line = log.lines().find(|line| line.starts_with(label)).unwrap();
-        line.rsplit_once("://").unwrap().1.parse().unwrap()
+        let address = log.split_once(label).unwrap().1.split_once("://").unwrap().1;
+        address.split(['\n', '\\', '"']).next().unwrap().parse().unwrap()
     }
 
     pub fn request(&self, method: &str, path: &str) -> Request {

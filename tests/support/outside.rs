@@ -39,6 +39,12 @@ impl Server {
         Self::start(site, &["docker-registry", "serve", "config"], &format!("{config}{more}"))
     }
 
+    /// It keeps its data over a `kill`.
+    pub fn redis() -> Self {
+        let config = "bind 127.0.0.1\nport $PORT\nappendonly yes\nappendfsync always";
+        Self::start(Site::new(), &["redis-server", "./config"], config)
+    }
+
     pub fn resume(&mut self) {
         let child = self.child.insert(self.command.spawn().expect("run `cargo xtask interop`"));
         eventually("the server to listen", || {

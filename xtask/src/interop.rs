@@ -12,7 +12,9 @@ const PACKAGES: &[&str] = &[
     "docker-registry",
     "libclang-rt-dev-wasm32",
     "lld",
+    "nginx-light",
     "openssl",
+    "redis-server",
     "wasi-libc",
 ];
 

@@ -25,7 +25,7 @@ pub fn login(req: &Request, name: &str, problem: Option<&str>) -> Response {
 }
 
 pub fn home(req: &Request, user: &User) -> Response {
-    let body = r#"<p>Your session is in an encrypted cookie. The server keeps nothing.</p>
+    let body = r#"<p>Your session is in a store, so logging out ends it for good.</p>
 <form method="post" action="upload" enctype="multipart/form-data">
   <label>A file of up to 1 MiB <input name="file" type="file" required></label>
   <button id="upload">Upload</button>

@@ -1,35 +1,36 @@
-//! Where the notes come from: a fixed list, since an instance ends with its request.
+//! Keeps the notes in a key-value store, each as JSON under its id.
 
 use dayfly_sdk::Result;
+use dayfly_sdk::kv::Store;
 
 use crate::notes::{NewNote, Note};
 
-/// What the API's page says about storage.
-pub const ABOUT: &str =
-    "A few fixed notes. A new one is checked and returned, but nothing is kept.";
+fn store() -> Store {
+    Store::open("notes")
+}
 
-const FIXED: [(&str, &str); 3] = [
-    ("Mayflies live for a day", "nature"),
-    ("An instance lives for a request", "dayfly"),
-    ("Nothing that you add here is kept", "dayfly"),
-];
+/// Keys are listed in byte order, so the ids in them are of one length.
+fn key(id: u64) -> String {
+    format!("note/{id:020}")
+}
+
+fn read(key: &str) -> Result<Option<Note>> {
+    Ok(store().get(key)?.map(|json| serde_json::from_slice(&json)).transpose()?)
+}
 
 /// Every note, oldest first.
 pub fn all() -> Result<Vec<Note>> {
-    let note = |(id, (text, tag)): (u64, (&str, &str))| Note {
-        id,
-        text: text.into(),
-        tags: vec![tag.into()],
-    };
-    Ok((1..).zip(FIXED).map(note).collect())
+    let keys = store().list("note/", "", usize::MAX)?;
+    keys.iter().filter_map(|key| read(key).transpose()).collect()
 }
 
 pub fn find(id: u64) -> Result<Option<Note>> {
-    Ok(all()?.into_iter().find(|note| note.id == id))
+    read(&key(id))
 }
 
-/// Gives the note the next id, and does not keep it.
-pub fn add(new: NewNote) -> Result<Note> {
-    let id = all()?.last().map_or(1, |note| note.id + 1);
-    Ok(Note { id, text: new.text, tags: new.tags })
+pub fn add(NewNote { text, tags }: NewNote) -> Result<Note> {
+    // Atomic, so two requests never get the same id.
+    let note = Note { id: store().increment("last-id", 1)?.try_into()?, text, tags };
+    store().set(&key(note.id), serde_json::to_vec(&note)?)?;
+    Ok(note)
 }

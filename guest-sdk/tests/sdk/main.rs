@@ -8,6 +8,7 @@ mod encoding;
 mod errors;
 mod files;
 mod form;
+mod kv;
 mod layers;
 mod middleware;
 mod multipart;

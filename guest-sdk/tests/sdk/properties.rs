@@ -37,7 +37,8 @@ proptest! {
     ) {
         for build in [|p| get(p, shows), |p| scope(p, [get("/<b..>", shows)])] as [fn(String) -> Route; 2] {
             let [direct, compiled] = [format!("{class}{count}"), format!("(?:{class}{count})")]
-                .map(|regex| crate::answer(&App::new([build(format!("/<a({regex})>{rest}"))]), &path));
+                .map(|regex| App::new([build(format!("/<a({regex})>{rest}"))]))
+                .map(|app| app.check().ok().map(|()| crate::answer(&app, &path)));
             prop_assert_eq!(direct, compiled);
         }
     }

@@ -13,13 +13,15 @@ use crate::deploy::view::{Events, Outcome, Status};
 pub struct Client {
     base: Url,
     token: Token,
+    /// The virtual host of the routes that it names.
+    host: Option<String>,
     http: reqwest::Client,
 }
 
 type Query<'a> = [(&'a str, Option<&'a str>)];
 
 impl Client {
-    pub fn new(base: Url, token: Token) -> Result<Self> {
+    pub fn new(base: Url, token: Token, host: Option<String>) -> Result<Self> {
         // The token goes to this host alone: through no proxy, and along no redirect.
         let http = crate::tls::client(|builder| {
             builder
@@ -27,7 +29,7 @@ impl Client {
                 .redirect(reqwest::redirect::Policy::none())
                 .connect_timeout(Duration::from_secs(10))
         })?;
-        Ok(Self { base, token, http })
+        Ok(Self { base, token, host, http })
     }
 
     pub async fn status(&self) -> Result<Status> {
@@ -70,7 +72,12 @@ impl Client {
     ) -> Result<T> {
         let base = &self.base;
         let url = format!("{}{path}", base.as_str().trim_end_matches('/'));
-        let request = self.http.request(method, url).query(query).bearer_auth(self.token.reveal());
+        let request = self
+            .http
+            .request(method, url)
+            .query(query)
+            .query(&[("host", &self.host)])
+            .bearer_auth(self.token.reveal());
         let response = request.body(body).send().await.map_err(|error| {
             let advice = match error.is_connect() {
                 true => "is the host running with `--admin-listen`?",

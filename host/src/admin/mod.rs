@@ -16,7 +16,7 @@ pub use token::Token;
 use crate::deploy::{Change, Deployer, Order, Refusal, State};
 use crate::log::Throttle;
 use crate::quota::Budget;
-use crate::routes::{HEALTH, Pattern};
+use crate::routes::{HEALTH, Pattern, READY};
 use crate::server::{Answer, Body, Endpoint, plain, upload};
 
 const STATUS: &str = "/v1/status";
@@ -83,8 +83,12 @@ impl Admin {
 
     async fn route(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<Body>, Denial> {
         let (head, body) = request.into_parts();
-        if head.uri.path() == HEALTH {
-            return Ok(plain::text(StatusCode::OK, "OK"));
+        // These take no token: whoever holds that can run code, which no probe or scraper should.
+        match head.uri.path() {
+            HEALTH => return Ok(plain::text(StatusCode::OK, "OK")),
+            READY => return Ok(self.deployer.host().readiness()),
+            "/metrics" => return Ok(self.deployer.host().metrics()),
+            _ => {}
         }
         if !self.token.admits(&head.headers) {
             return Err(Denial(StatusCode::UNAUTHORIZED, "the token is wrong or missing".into()));
@@ -92,7 +96,10 @@ impl Admin {
         let query = url::form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes());
         let mut query: HashMap<String, String> = query.into_owned().collect();
         let bad_request = |why: String| Denial(StatusCode::BAD_REQUEST, why);
-        let route = query.remove("route").map(|route| Pattern::parse(&route));
+        let host = query.remove("host").map(|host| Pattern::host_name(&host));
+        let host = host.transpose().map_err(|problem| bad_request(problem.to_string()))?;
+        let route =
+            query.remove("route").map(|route| Pattern::parse(&route).map(|route| route.on(host)));
         let route =
             route.transpose().map_err(|problem| bad_request(format!("the route {problem}")))?;
 
@@ -150,9 +157,5 @@ impl Admin {
 }
 
 fn json(status: StatusCode, value: &impl Serialize) -> Response<Body> {
-    let mut response = plain::text(status, serde_json::to_vec(value).unwrap_or_default());
-    response
-        .headers_mut()
-        .insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
-    response
+    plain::typed(status, "application/json", serde_json::to_vec(value).unwrap_or_default())
 }

@@ -1,6 +1,7 @@
 //! The CGI contract in both directions. docs/cgi.md states it.
 
 mod arguments;
+mod forwarded;
 mod origin;
 mod output;
 mod request;

@@ -9,7 +9,10 @@ use crate::strings::Strings;
 
 /// What all requests on a connection have in common.
 pub struct Peer {
+    pub remote: SocketAddr,
     pub secure: bool,
+    /// What a trusted proxy was asked for. It outranks the request's own host.
+    pub(super) forwarded_host: Option<String>,
     /// Stands in when a request names no host.
     pub default_host: String,
     /// `REMOTE_ADDR` and its kin, laid out once.
@@ -18,12 +21,13 @@ pub struct Peer {
 
 impl Peer {
     pub fn new(remote: SocketAddr, default_host: String, secure: bool) -> Self {
-        let address = remote.ip().to_canonical().to_string();
+        let remote = SocketAddr::new(remote.ip().to_canonical(), remote.port());
+        let address = remote.ip().to_string();
         let mut variables = Strings::default();
         variables.push(["REMOTE_ADDR=", &address]);
         variables.push(["REMOTE_HOST=", &address]);
         variables.push(["REMOTE_PORT=", itoa::Buffer::new().format(remote.port())]);
-        Self { secure, default_host, variables }
+        Self { remote, secure, forwarded_host: None, default_host, variables }
     }
 }
 
@@ -49,7 +53,7 @@ impl<'a> Origin<'a> {
             (None, Some(host)) if !host.is_empty() => host.to_str().map_err(|_| INVALID)?,
             (None, _) => &peer.default_host,
         };
-        Self::parse(authority, peer.secure).ok_or(INVALID)
+        Self::parse(peer.forwarded_host.as_deref().unwrap_or(authority), peer.secure).ok_or(INVALID)
     }
 
     pub fn parse(authority: &'a str, secure: bool) -> Option<Self> {

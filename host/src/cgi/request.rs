@@ -9,11 +9,12 @@ use percent_encoding::percent_decode_str;
 
 use super::{Origin, Peer};
 use crate::config::Entry;
+use crate::log::RequestId;
 use crate::routes::Pattern;
 use crate::strings::Strings;
 
 /// The variables that every request sets. Configuration cannot replace them.
-pub const OWN_VARIABLES: [&str; 21] = [
+pub const OWN_VARIABLES: [&str; 22] = [
     "AUTH_TYPE",
     "CONTENT_LENGTH",
     "CONTENT_TYPE",
@@ -35,6 +36,7 @@ pub const OWN_VARIABLES: [&str; 21] = [
     "X_FULL_URL",
     "X_MATCHED_ROUTE",
     "X_RAW_PATH_INFO",
+    "X_REQUEST_ID",
 ];
 
 /// A request that has been routed and received whole.
@@ -44,6 +46,7 @@ pub struct Request<'a> {
     pub path: &'a str,
     pub origin: &'a Origin<'a>,
     pub peer: &'a Peer,
+    pub id: &'a RequestId,
     pub body_length: u64,
 }
 
@@ -89,7 +92,7 @@ impl Script {
     }
 
     pub fn environment(&self, request: &Request<'_>) -> Strings {
-        let Request { head, path, origin, peer, body_length } = *request;
+        let Request { head, path, origin, peer, id, body_length } = *request;
         let raw_info = path.get(self.mount_length..).unwrap_or_default();
         let info = percent_decode_str(raw_info).decode_utf8_lossy();
         let (mark, query) = head.uri.query().map_or(("", ""), |query| ("?", query));
@@ -104,6 +107,7 @@ impl Script {
         env.push(["PATH_TRANSLATED=", &info]);
         env.push(["REQUEST_URI=", path, mark, query]);
         env.push(["X_FULL_URL=", origin.scheme(), "://", origin.authority, path, mark, query]);
+        env.push(["X_REQUEST_ID=", id.as_str()]);
         env.push(["SERVER_NAME=", origin.name]);
         env.push(["SERVER_PORT=", origin.port]);
         env.push(["SERVER_PROTOCOL=", protocol(head.version)]);

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 use std::path::PathBuf;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use clap::{Args, Subcommand};
 use url::Url;
 
@@ -11,7 +11,6 @@ use super::say;
 use crate::admin::Token;
 use crate::admin::client::Client;
 use crate::deploy::view::{Action, Events, Outcome, Status};
-use crate::report::cause;
 
 #[derive(Subcommand)]
 pub enum Remote {
@@ -73,6 +72,9 @@ pub struct HostArgs {
     /// Read the token from this file instead of DAYFLY_ADMIN_TOKEN
     #[arg(long, value_name = "FILE", env = "DAYFLY_ADMIN_TOKEN_FILE")]
     admin_token_file: Option<PathBuf>,
+    /// The route's `host`, if it has one
+    #[arg(long, value_name = "NAME")]
+    host: Option<String>,
     /// Print the answer as JSON
     #[arg(long)]
     json: bool,
@@ -87,15 +89,13 @@ fn url(text: &str) -> Result<Url, String> {
 
 impl Remote {
     pub fn run(self) -> Result<()> {
-        tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(self.call())
+        super::block_on(self.call())?
     }
 
     async fn call(self) -> Result<()> {
         match self {
             Self::Deploy { file, target: Target { route, host }, check } => {
-                let module = std::fs::read(&file).map_err(|error| {
-                    anyhow!("cannot read {}: {}", file.display(), cause(&error))
-                })?;
+                let module = super::read(&file)?;
                 host.print(&host.client()?.deploy(&route, module, check.as_deref()).await?, outcome)
             }
             Self::Rollback { target: Target { route, host }, to, check } => host.print(
@@ -115,7 +115,11 @@ impl Remote {
 
 impl HostArgs {
     fn client(&self) -> Result<Client> {
-        Client::new(self.admin.clone(), Token::find(self.admin_token_file.as_deref())?)
+        Client::new(
+            self.admin.clone(),
+            Token::find(self.admin_token_file.as_deref())?,
+            self.host.clone(),
+        )
     }
 
     fn print<T: serde::Serialize>(&self, answer: &T, in_words: fn(&T) -> String) -> Result<()> {

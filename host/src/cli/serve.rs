@@ -33,6 +33,12 @@ pub struct ServeArgs {
     /// The certificate's PEM key: PKCS#8, PKCS#1 or SEC1
     #[arg(long, value_name = "FILE", env = "WAGI_TLS_KEY", requires = "tls_cert")]
     tls_key: Option<PathBuf>,
+    /// Log each request
+    #[arg(long)]
+    access_log: bool,
+    /// How the log is written to stderr
+    #[arg(long, value_name = "FORMAT", default_value = "text", env = "DAYFLY_LOG_FORMAT")]
+    pub log_format: crate::log::Format,
     /// Reload on SIGHUP only, not when files change
     #[arg(long)]
     no_watch: bool,
@@ -83,7 +89,7 @@ impl ServeArgs {
         let (loader, loaded) = load.load(&tokio::runtime::Handle::current(), token.is_some())?;
         let state = State::new(loader.options.state.clone());
         let mut announcement = format!("Routes:\n{}", loaded.table);
-        let deployer = Arc::new(Deployer::new(loader, loaded));
+        let deployer = Arc::new(Deployer::new(loader, loaded, self.access_log));
         let host = deployer.host();
         let stops = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
 
@@ -106,6 +112,9 @@ impl ServeArgs {
         }
         let listener =
             Listener::bind(self.listen, host, settings).with_context(|| busy(self.listen, "-l"))?;
+        if let Some(interval) = host.limits.poll_interval {
+            crate::deploy::poll(deployer.clone(), interval)?;
+        }
         let mut watched: Vec<Arc<dyn Watched>> = vec![deployer];
         watched.extend(identity.map(|identity| Arc::new(identity) as _));
         if !self.no_watch {

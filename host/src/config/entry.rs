@@ -20,6 +20,7 @@ pub struct Entry {
     pub pass_authorization: bool,
     pub argv: Option<Located<String>>,
     pub allowed_hosts: Vec<Allowed>,
+    pub stores: Vec<String>,
     pub limits: Limits,
 }
 
@@ -47,7 +48,9 @@ pub struct Volume {
 impl Entry {
     /// Reads every key even after a failure, so that all problems are reported together.
     pub(super) fn read(fields: &mut Fields<'_>, defaults: &Limits) -> Option<Self> {
-        let route = fields.required("route", |item| Pattern::parse(&value::string(item)?));
+        let host = fields.get("host", |item| Pattern::host_name(&value::string(item)?));
+        let route =
+            fields.required("route", |item| Ok(Pattern::parse(&value::string(item)?)?.on(host)));
         if let Some(route) = &route {
             fields.subject = format!("route \"{}\"", route.value);
         }
@@ -58,6 +61,7 @@ impl Entry {
         let pass_authorization = fields.get("pass_authorization", value::flag);
         let argv = fields.located("argv", value::string);
         let allowed_hosts = fields.get("allowed_hosts", value::list(Allowed::parse));
+        let stores = fields.get("stores", value::list(super::store::store_name));
         let mut limits = defaults.clone();
         limits.update(fields);
         // WAGI reserved the one, and read the other only for `bindle:` modules.
@@ -74,6 +78,7 @@ impl Entry {
             pass_authorization: pass_authorization.unwrap_or(false),
             argv,
             allowed_hosts: allowed_hosts.unwrap_or_default(),
+            stores: stores.unwrap_or_default(),
             limits,
         })
     }
@@ -81,7 +86,7 @@ impl Entry {
 
 /// Reads a table whose keys are the user's own names. `read` gives `Ok(None)` after it has
 /// reported a problem by itself.
-fn each<T>(
+pub(super) fn each<T>(
     fields: &mut Fields<'_>,
     read: impl Fn(&mut Fields<'_>, &str, Located<&Item>) -> Result<Option<T>, Problem>,
 ) -> Vec<Located<T>> {
@@ -107,7 +112,7 @@ fn variable(
     Ok(setting(fields, name, item)?.map(|value| Variable { name: name.to_owned(), value }))
 }
 
-fn setting(
+pub(super) fn setting(
     fields: &mut Fields<'_>,
     name: &str,
     item: Located<&Item>,

@@ -1,11 +1,12 @@
-//! Every limit, with its key and its default. docs/limits.md explains them.
+//! Every limit and setting of the host, with its key and its default. docs/limits.md has the limits.
 
 use std::time::Duration;
 
 use bytesize::{ByteSize, GIB, KIB, MIB};
+use ipnet::IpNet;
 
 use super::fields::Fields;
-use super::value::{amount, count, duration, size, size_between};
+use super::value::{amount, count, duration, flag, list, network, size, size_between};
 
 /// Declares a set of limits once: the struct, its defaults, its keys and how they are read.
 macro_rules! limits {
@@ -46,6 +47,7 @@ limits! {
         max_stderr: u64 = 64 * KIB, size;
         http_max_concurrency: usize = usize::MAX, amount;
         http_max_response: u64 = 32 * MIB, size;
+        compress: bool = true, flag;
     }
 }
 
@@ -64,5 +66,17 @@ limits! {
         send_timeout: Duration = Duration::from_secs(30), duration;
         idle_timeout: Duration = Duration::from_secs(75), duration;
         drain_timeout: Duration = Duration::from_secs(60), duration;
+        drain_delay: Option<Duration> = None, |item| duration(item).map(Some);
+        poll_interval: Option<Duration> = None, |item| duration(item).map(Some);
+        trusted_proxies: Vec<IpNet> = Vec::new(), list(network);
+    }
+}
+
+limits! {
+    /// The limits of one key-value store: `[stores.NAME]`.
+    StoreLimits {
+        max_value: u64 = MIB, size;
+        max_size: u64 = GIB, size;
+        timeout: Duration = Duration::from_secs(3), duration;
     }
 }

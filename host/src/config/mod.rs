@@ -5,6 +5,7 @@ pub mod env_file;
 mod fields;
 mod limits;
 mod source;
+mod store;
 pub mod text;
 mod value;
 
@@ -12,14 +13,16 @@ use toml_edit::{Document, Item, TableLike, TomlError};
 
 pub use entry::{Entry, Setting};
 use fields::{Fields, Lines};
-pub use limits::{Limits, ServerLimits};
-pub use source::{LEAVING_BINDLE, Place};
+pub use limits::{Limits, ServerLimits, StoreLimits};
+pub use source::{LEAVING_BINDLE, Place, reference};
+pub use store::StoreEntry;
 
 use crate::report::{Problem, Report};
 
 #[derive(Clone, Default)]
 pub struct Config {
     pub server: ServerLimits,
+    pub stores: Vec<Located<StoreEntry>>,
     pub entries: Vec<Entry>,
 }
 
@@ -50,6 +53,9 @@ impl Config {
         root.table("server", |table| server.update(table));
         root.table("defaults", |table| defaults.update(table));
 
+        let stores =
+            root.table("stores", |table| entry::each(table, StoreEntry::read)).unwrap_or_default();
+
         // An editor that has just truncated the file must not take every route down.
         if !root.has("module") {
             root.push(Problem::error("there is no [[module]]").help(
@@ -66,7 +72,7 @@ impl Config {
         // WAGI's own examples have this key, though it never read it.
         root.ignore("default_host");
         root.warn_of_unknown_keys();
-        Self { server, entries }
+        Self { server, stores, entries }
     }
 }
 
@@ -116,6 +122,8 @@ fn home_of(key: &str) -> Option<&'static str> {
         Some("[server]")
     } else if Limits::KEYS.contains(&key) {
         Some("[defaults] or a [[module]]")
+    } else if StoreLimits::KEYS.contains(&key) {
+        Some("[stores.NAME]")
     } else {
         None
     }

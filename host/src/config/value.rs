@@ -1,8 +1,10 @@
 //! Turns single TOML values into strings, numbers, sizes and durations.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use ipnet::IpNet;
 use toml_edit::Item;
 
 use crate::report::Problem;
@@ -44,6 +46,16 @@ pub fn list<T>(parse: fn(&str) -> Result<T, Problem>) -> impl Fn(&Item) -> Resul
         let values = item.as_array().ok_or_else(wrong)?.iter();
         values.map(|value| parse(value.as_str().ok_or_else(wrong)?)).collect()
     }
+}
+
+/// An address, or a range of them.
+pub fn network(text: &str) -> Result<IpNet, Problem> {
+    text.parse().or_else(|_| text.parse::<IpAddr>().map(|one| one.to_canonical().into())).map_err(
+        |_| {
+            Problem::error(format!("{text:?} is not an IP address"))
+                .help(r#"write "10.0.0.7" or "10.0.0.0/8""#)
+        },
+    )
 }
 
 pub fn flag(item: &Item) -> Result<bool, Problem> {

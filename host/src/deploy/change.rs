@@ -15,6 +15,7 @@ use super::{Deployer, Refusal, State, Work, lock};
 use crate::config::text::{self, Encoding};
 use crate::digest::Digest;
 use crate::loader::Loaded;
+use crate::metrics::{DEPLOYS, FAILED_DEPLOYS};
 use crate::routes::Pattern;
 use crate::server;
 
@@ -52,6 +53,7 @@ impl Deployer {
             let live = self.host.table.load();
             state.sweep(&live.mounts().fold(text, |text, mount| text + &mount.source));
         }
+        if outcome.is_ok() { &DEPLOYS } else { &FAILED_DEPLOYS }.count();
         outcome
     }
 
@@ -68,7 +70,7 @@ impl Deployer {
                 (Action::Deploy, Some(digest))
             }
             Change::Rollback { to } => {
-                (Action::Rollback, Some(record.target(route.as_str(), to.as_deref())?))
+                (Action::Rollback, Some(record.target(&route.to_string(), to.as_deref())?))
             }
             Change::Undeploy => (Action::Undeploy, None),
         };

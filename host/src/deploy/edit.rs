@@ -29,7 +29,10 @@ impl Editor {
             self.text.replace_range(span, &quoted);
             return Ok(());
         }
-        let bare = format!("[[module]]\nroute = {}\nmodule = \"\"\n", Value::from(route.as_str()));
+        let host =
+            route.host().map(|host| format!("host = {}\n", Value::from(host))).unwrap_or_default();
+        let bare =
+            format!("[[module]]\n{host}route = {}\nmodule = \"\"\n", Value::from(route.as_str()));
         let mut entry = Self { text: template.map_or(bare, str::to_owned) };
         find(&entry.parse()?, route).ok_or(Unreadable)?;
         entry.set(route, module, None)?;
@@ -155,7 +158,9 @@ impl<'a> Found<'a> {
 fn find<'a>(document: &'a Document<String>, route: &Pattern) -> Option<Found<'a>> {
     let has_route = |table: &dyn TableLike| {
         let text = table.get("route").and_then(Item::as_str);
-        text.is_some_and(|text| Pattern::parse(text).is_ok_and(|found| found == *route))
+        let host =
+            table.get("host").and_then(Item::as_str).and_then(|host| Pattern::host_name(host).ok());
+        text.is_some_and(|text| Pattern::parse(text).is_ok_and(|found| found.on(host) == *route))
     };
     match document.get("module")? {
         Item::ArrayOfTables(tables) => tables.iter().find(|t| has_route(*t)).map(Found::Table),

@@ -4,6 +4,7 @@ mod change;
 mod durable;
 mod edit;
 mod history;
+mod poll;
 mod refusal;
 mod state;
 pub mod view;
@@ -13,10 +14,12 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::SystemTime;
 
 pub use change::{Change, Order};
+pub use poll::poll;
 pub use refusal::Refusal;
 pub use state::State;
 
 use crate::loader::{Loaded, Loader};
+use crate::metrics;
 use crate::report::Report;
 use crate::routes::Pattern;
 use crate::server::Host;
@@ -46,11 +49,11 @@ struct Facts {
 
 impl Deployer {
     /// Takes over from the first load, which has succeeded.
-    pub fn new(loader: Loader, Loaded { table, report, inputs }: Loaded) -> Self {
+    pub fn new(loader: Loader, Loaded { table, report, inputs }: Loaded, access_log: bool) -> Self {
         let now = SystemTime::now();
         let live_since = table.mounts().map(|mount| (mount.route.clone(), now)).collect();
         Self {
-            host: Arc::new(Host::new(loader.sandbox.clone(), table)),
+            host: Arc::new(Host::new(loader.sandbox.clone(), table, access_log)),
             work: Mutex::new(Work { loader, inputs, report }),
             facts: Mutex::new(Facts { live_since, failure: None }),
         }
@@ -90,7 +93,7 @@ impl Watched for Deployer {
 
     fn reload(&self, trigger: Trigger) {
         let mut work = lock(&self.work);
-        if trigger == Trigger::Signal {
+        if trigger != Trigger::Files {
             work.loader.forget_tags();
         }
         let Loaded { table, report, inputs } = work.loader.load(None);
@@ -102,6 +105,7 @@ impl Watched for Deployer {
         let is_news = trigger == Trigger::Signal || report != work.report;
         if report.has_errors() {
             if is_news {
+                metrics::FAILED_DEPLOYS.count();
                 tracing::error!(
                     "the change did not load, so the last good version still serves:\n{report}"
                 );
@@ -115,7 +119,12 @@ impl Watched for Deployer {
             return;
         }
         work.warn_once(report);
-        if !self.swap(table) && (is_news || !work.inputs.had_same_content(&earlier)) {
+        let (modules_changed, files_changed) =
+            (self.swap(table), !work.inputs.had_same_content(&earlier));
+        if modules_changed || files_changed {
+            metrics::DEPLOYS.count();
+        }
+        if !modules_changed && (is_news || files_changed) {
             tracing::info!("reloaded {}", work.loader.options.config.display());
         }
     }

@@ -44,7 +44,7 @@ impl State {
 
     pub(super) fn history(&self, live: &Table) -> Result<History, Refusal> {
         let mut history = self.read()?;
-        history.settle(|route| Some(live.get(&Pattern::parse(route).ok()?)?.module.digest));
+        history.settle(|route| Some(live.get(&Pattern::from_key(route)?)?.module.digest));
         Ok(history)
     }
 

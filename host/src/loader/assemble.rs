@@ -14,6 +14,7 @@ use crate::quota::Quota;
 use crate::report::{Problem, Report, cause};
 use crate::routes::Pattern;
 use crate::sandbox::{Grants, Sandbox};
+use crate::store::Store;
 use crate::table::{Function, Module};
 
 /// Keeps what the versions of a route share.
@@ -27,6 +28,7 @@ pub struct Assembler {
 pub struct Parts<'a> {
     pub options: &'a Options,
     pub sandbox: &'a Sandbox,
+    pub stores: &'a HashMap<String, Arc<Store>>,
     pub resolved: Resolved<'a>,
     pub module: &'a Module,
 }
@@ -43,7 +45,7 @@ impl Assembler {
         report: &mut Report,
     ) -> Result<Vec<Function>, Problem> {
         let routes = routes(&parts, report)?;
-        let Parts { options, sandbox, resolved, module } = parts;
+        let Parts { options, sandbox, stores, resolved, module } = parts;
         let Resolved { entry, environment, secrets, volumes, .. } = resolved;
         let shared = Grants {
             volumes,
@@ -51,6 +53,7 @@ impl Assembler {
             limits: entry.limits.clone(),
             quota: self.quota(&entry.route.value),
             outbound: self.outbound(entry)?,
+            stores: entry.stores.iter().filter_map(|name| stores.get(name).cloned()).collect(),
             ..Grants::default()
         };
         let function = |(route, export): (Pattern, String)| {
@@ -119,7 +122,7 @@ fn routes(parts: &Parts<'_>, report: &mut Report) -> Result<Vec<(Pattern, String
 /// Where WAGI kept a route's stderr.
 fn stderr_file(options: &Options, route: &Pattern) -> Result<Option<PathBuf>, Problem> {
     let Some(logs) = &options.log_dir else { return Ok(None) };
-    let folder = logs.join(Digest::of(route.as_str().as_bytes()).hex());
+    let folder = logs.join(Digest::of(route.to_string().as_bytes()).hex());
     std::fs::create_dir_all(&folder).map_err(|error| {
         Problem::error(format!("cannot write to {}: {}", logs.display(), cause(&error)))
             .help("check `--log-dir`")

@@ -25,7 +25,7 @@ pub async fn routes(program: Program, parent: &Pattern) -> Result<Vec<(Pattern, 
     let route = |line: &str| match line.split_whitespace().collect::<Vec<_>>().as_slice() {
         [route, export] => {
             let route = Pattern::parse(&format!("{base}/{}", route.trim_start_matches('/')))?;
-            Ok((route, (*export).to_owned()))
+            Ok((route.on(parent.host().map(str::to_owned)), (*export).to_owned()))
         }
         _ => Err(Problem::error(format!("it printed {:?}", format!("{line:.80}"))).help(help)),
     };

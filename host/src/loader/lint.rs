@@ -43,7 +43,7 @@ impl Order {
         let stem =
             Path::new(&entry.module.value.written).file_stem().and_then(|stem| stem.to_str());
         let was_deployed = stem.and_then(Digest::from_hex).is_some();
-        let (wider, line) = self.0.find_prefix(route.mount()).filter(|_| !was_deployed)?;
+        let (wider, line) = self.0.wider(route).filter(|_| !was_deployed)?;
         let warning =
             format!("it wins over \"{wider}\" on line {line}, where WAGI took the first match");
         Some(Problem::warning(warning).help("put the more specific route first to silence this"))

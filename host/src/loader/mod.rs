@@ -10,6 +10,7 @@ mod lint;
 mod modules;
 mod paths;
 mod resolve;
+mod stores;
 mod variables;
 
 use std::path::{Path, PathBuf};
@@ -19,6 +20,7 @@ use assemble::{Assembler, Parts};
 use modules::{Batch, Modules};
 use paths::Paths;
 use resolve::Resolved;
+use stores::Stores;
 
 use crate::config::{Config, Place, text};
 use crate::digest::Digest;
@@ -49,6 +51,7 @@ pub struct Loader {
     pub sandbox: Arc<Sandbox>,
     modules: Modules,
     assembler: Assembler,
+    stores: Stores,
 }
 
 /// The outcome of a load. The table is whole only if the report has no errors.
@@ -88,7 +91,13 @@ impl Loader {
         let draft = Draft::read(&options.config, None);
         let sandbox = Arc::new(Sandbox::new(&draft.config.server, options.cache.as_deref())?);
         let modules = Modules::new(&options, draft.config.server.max_module);
-        let mut loader = Self { options, sandbox, modules, assembler: Assembler::default() };
+        let mut loader = Self {
+            options,
+            sandbox,
+            modules,
+            assembler: Assembler::default(),
+            stores: Stores::default(),
+        };
         let loaded = loader.build(draft);
         Ok((loader, loaded))
     }
@@ -102,6 +111,11 @@ impl Loader {
         self.build(draft)
     }
 
+    /// The tags that the last load used, each with the module that it then stood for.
+    pub fn tags(&self) -> Vec<(oci_client::Reference, Option<Digest>)> {
+        self.modules.tags.clone()
+    }
+
     pub fn forget_tags(&mut self) {
         self.modules.forget_tags();
     }
@@ -110,6 +124,9 @@ impl Loader {
         lint::settings(&config, &mut report);
         self.assembler.forget_unused();
         let shared = variables::shared(&self.options, &mut inputs, &mut report);
+
+        let mut paths = Paths { config: &self.options.config, inputs: &mut inputs };
+        let stores = self.stores.open(&config, &self.options.state, &mut paths, &mut report);
 
         let (mut batch, mut entries) = (Batch::default(), Vec::new());
         for entry in &config.entries {
@@ -131,6 +148,7 @@ impl Loader {
                 let parts = Parts {
                     options: &self.options,
                     sandbox: &self.sandbox,
+                    stores: &stores,
                     resolved,
                     module: &module,
                 };

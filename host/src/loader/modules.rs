@@ -23,6 +23,7 @@ pub struct Modules {
     runtime: Handle,
     files: HashMap<PathBuf, (Stamp, Digest)>,
     pulled: HashMap<Reference, Pull>,
+    pub tags: Vec<(Reference, Option<Digest>)>,
     live: HashMap<Digest, Weak<Module>>,
 }
 
@@ -46,6 +47,7 @@ impl Modules {
             runtime: options.runtime.clone(),
             files: HashMap::new(),
             pulled: HashMap::new(),
+            tags: Vec::new(),
             live: HashMap::new(),
         }
     }
@@ -126,6 +128,8 @@ impl Modules {
         sandbox: &Sandbox,
     ) -> HashMap<Digest, Result<Arc<Module>, Problem>> {
         self.files.retain(|path, _| batch.read.contains_key(path));
+        let tags = batch.pulled.drain().filter(|(reference, _)| reference.digest().is_none());
+        self.tags = tags.map(|(tag, pull)| (tag, pull.ok().map(|(digest, _)| digest))).collect();
         self.live.retain(|_, module| module.strong_count() > 0);
         for (digest, outcome) in compile_all(sandbox, &batch.sources) {
             let bytes = batch.sources.remove(&digest).map(|source| source.bytes);

@@ -48,7 +48,10 @@ impl Resolver<'_, '_> {
             if OWN_VARIABLES.contains(&name.as_str()) {
                 self.push(Problem::warning(format!("{name} is ignored, as CGI sets it")), *line);
             }
-            match self.value(&variable.value, *line) {
+            let mut warnings = Vec::new();
+            let value = setting(&variable.value, self.paths, &mut warnings);
+            warnings.into_iter().for_each(|warning| self.push(warning, *line));
+            match value {
                 Ok(value) => {
                     if !matches!(variable.value, Setting::Literal(_)) {
                         // The log is written by the line, so each line is struck by itself.
@@ -62,34 +65,6 @@ impl Resolver<'_, '_> {
         secrets.retain(|secret| secret.len() >= SHORTEST_SECRET);
         secrets.sort_by_key(|secret| Reverse(secret.len()));
         (environment, secrets)
-    }
-
-    fn value(&mut self, setting: &Setting, line: usize) -> Result<String, Problem> {
-        match setting {
-            Setting::Literal(value) => Ok(value.clone()),
-            Setting::FromEnv(name) => std::env::var_os(name)
-                .ok_or_else(|| {
-                    Problem::error(format!("the host's variable {name} is not set"))
-                        .help("export it before starting dayfly")
-                })?
-                .into_string()
-                .map_err(|_| Problem::error(format!("the host's variable {name} is not UTF-8"))),
-            Setting::FromFile(written) => {
-                let path = self.find(written, line);
-                let bytes = self.paths.inputs.read(&path).map_err(|error| {
-                    Problem::error(format!("cannot read {written}: {}", cause(&error)))
-                        .help(self.paths.advice(written, "the file holds the variable's value"))
-                })?;
-                let text = text::decode(&bytes).ok().filter(|text| !text.contains('\0'));
-                let text = text.ok_or_else(|| {
-                    Problem::error(format!("{written} is not text"))
-                        .help("encode it, say as Base64")
-                })?;
-                // Editors and `echo` end a file with a line break that is no part of the secret.
-                let line = text.strip_suffix("\r\n").or(text.strip_suffix('\n'));
-                Ok(line.unwrap_or(&text).to_owned())
-            }
-        }
     }
 
     fn volumes(&mut self) -> Vec<Volume> {
@@ -118,6 +93,39 @@ impl Resolver<'_, '_> {
 
     fn push(&mut self, problem: Problem, line: usize) {
         self.report.push(problem.about_route(&self.entry.route.value).at(line));
+    }
+}
+
+/// The value of a setting, which may be a secret that is kept elsewhere.
+pub fn setting(
+    setting: &Setting,
+    paths: &mut Paths<'_>,
+    warnings: &mut Vec<Problem>,
+) -> Result<String, Problem> {
+    match setting {
+        Setting::Literal(value) => Ok(value.clone()),
+        Setting::FromEnv(name) => std::env::var_os(name)
+            .ok_or_else(|| {
+                Problem::error(format!("the host's variable {name} is not set"))
+                    .help("export it before starting dayfly")
+            })?
+            .into_string()
+            .map_err(|_| Problem::error(format!("the host's variable {name} is not UTF-8"))),
+        Setting::FromFile(written) => {
+            let (path, warning) = paths.find(written);
+            warnings.extend(warning);
+            let bytes = paths.inputs.read(&path).map_err(|error| {
+                Problem::error(format!("cannot read {written}: {}", cause(&error)))
+                    .help(paths.advice(written, "the file holds the value"))
+            })?;
+            let text = text::decode(&bytes).ok().filter(|text| !text.contains('\0'));
+            let text = text.ok_or_else(|| {
+                Problem::error(format!("{written} is not text")).help("encode it, say as Base64")
+            })?;
+            // Editors and `echo` end a file with a line break that is no part of the secret.
+            let line = text.strip_suffix("\r\n").or(text.strip_suffix('\n'));
+            Ok(line.unwrap_or(&text).to_owned())
+        }
     }
 }
 

@@ -3,22 +3,50 @@
 use std::fmt::{self, Write};
 use std::time::SystemTime;
 
+use serde_json::Value;
 use tracing::Level;
 use tracing::field::{Field, Visit};
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Format {
+    Text,
+    Json,
+}
 
 #[derive(Default)]
 pub struct Line {
     pub message: String,
-    fields: Vec<(&'static str, String)>,
+    pub fields: Vec<(&'static str, Value)>,
 }
 
 impl Line {
-    pub fn text(&self, level: Level) -> String {
+    pub fn render(self, level: Level, format: Format) -> String {
         let now = humantime::format_rfc3339_millis(SystemTime::now());
-        let mut line = format!("{now} {level:>5} ");
+        let mut line = match format {
+            Format::Text => format!("{now} {level:>5} {}", self.text()),
+            Format::Json => {
+                let standard = [
+                    ("time", now.to_string()),
+                    ("level", level.to_string()),
+                    ("message", self.message),
+                ];
+                let fields =
+                    standard.map(|(name, text)| (name, text.into())).into_iter().chain(self.fields);
+                fields.collect::<Value>().to_string()
+            }
+        };
+        line.push('\n');
+        line
+    }
+
+    fn text(&self) -> String {
+        let mut line = String::new();
         for (name, value) in &self.fields {
             let _ = write!(line, "{name}=");
-            escape_into(&mut line, value);
+            // Quoted where it could pass for further fields.
+            let bare =
+                value.as_str().filter(|text| !text.is_empty() && !text.contains([' ', '\t', '"']));
+            escape_into(&mut line, &bare.map_or_else(|| value.to_string(), str::to_owned));
             line.push(' ');
         }
         // Further lines are indented, so that none can pass for an entry of its own.
@@ -26,7 +54,6 @@ impl Line {
             line.push_str(if index == 0 { "" } else { "\n    " });
             escape_into(&mut line, part);
         }
-        line.push('\n');
         line
     }
 }
@@ -44,6 +71,14 @@ pub fn escape_into(line: &mut String, text: &str) {
 }
 
 impl Visit for Line {
+    fn record_u64(&mut self, field: &Field, value: u64) {
+        self.fields.push((field.name(), value.into()));
+    }
+
+    fn record_f64(&mut self, field: &Field, value: f64) {
+        self.fields.push((field.name(), value.into()));
+    }
+
     fn record_str(&mut self, field: &Field, value: &str) {
         self.record_debug(field, &format_args!("{value}"));
     }
@@ -51,7 +86,7 @@ impl Visit for Line {
     fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
         match field.name() {
             "message" => self.message = format!("{value:?}"),
-            name => self.fields.push((name, format!("{value:?}"))),
+            name => self.fields.push((name, format!("{value:?}").into())),
         }
     }
 }

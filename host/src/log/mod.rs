@@ -2,6 +2,7 @@
 
 mod line;
 mod queue;
+mod request;
 mod throttle;
 
 use std::sync::{Arc, OnceLock};
@@ -12,28 +13,33 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
 use line::Line;
-pub use line::escape_into;
+pub use line::{Format, escape_into};
 use queue::Queue;
+pub use request::RequestId;
 pub use throttle::Throttle;
 
-static QUEUE: OnceLock<Arc<Queue>> = OnceLock::new();
+static WRITER: OnceLock<Writer> = OnceLock::new();
 
-pub fn start() -> anyhow::Result<()> {
-    let queue = Queue::start(|dropped| {
-        let mut line = Line::default();
-        line.message = format!("{dropped} lines were dropped, as the log was not read in time");
-        line.text(Level::WARN)
+pub fn start(format: Format) -> anyhow::Result<()> {
+    let queue = Queue::start(move |dropped| {
+        let message = format!("{dropped} lines were dropped, as the log was not read in time");
+        Line { message, ..Line::default() }.render(Level::WARN, format)
     })?;
-    let writer = Writer(QUEUE.get_or_init(|| queue).clone());
+    let writer = WRITER.get_or_init(|| Writer { queue, format }).clone();
     let subscriber = tracing_subscriber::registry().with(filter()?).with(writer);
     Ok(tracing::subscriber::set_global_default(subscriber)?)
 }
 
 /// Waits until all that was logged is written.
 pub fn flush() {
-    if let Some(queue) = QUEUE.get() {
-        queue.flush();
+    if let Some(writer) = WRITER.get() {
+        writer.queue.flush();
     }
+}
+
+/// Whether all output is for a program to read, and so belongs in the log.
+pub fn is_json() -> bool {
+    WRITER.get().is_some_and(|writer| writer.format == Format::Json)
 }
 
 /// Applies `RUST_LOG`. Libraries stay quiet unless it names them, since a guest can make
@@ -51,12 +57,19 @@ fn filter() -> anyhow::Result<Targets> {
     Ok(base.with_targets(wanted.iter().map(|(target, level)| (renamed(target), level))))
 }
 
-struct Writer(Arc<Queue>);
+#[derive(Clone)]
+struct Writer {
+    queue: Arc<Queue>,
+    format: Format,
+}
 
 impl<S: Subscriber> Layer<S> for Writer {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         let mut line = Line::default();
         event.record(&mut line);
-        self.0.push(&line.text(*event.metadata().level()));
+        if line.fields.iter().all(|(name, _)| *name != "request") {
+            line.fields.extend(RequestId::current().map(|id| ("request", id.as_str().into())));
+        }
+        self.queue.push(&line.render(*event.metadata().level(), self.format));
     }
 }

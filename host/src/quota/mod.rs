@@ -13,6 +13,7 @@ pub use budget::{Budget, Claim};
 pub use gate::{Gate, Refused};
 
 use crate::log::Throttle;
+use crate::metrics::Stats;
 
 /// The usage of one `[[module]]`. Its versions share it, so limits hold across a reload.
 pub struct Quota {
@@ -22,6 +23,7 @@ pub struct Quota {
     pub open_files: Budget,
     pub uploads: Budget,
     pub complaints: Throttle,
+    pub stats: Stats,
 }
 
 impl Default for Quota {
@@ -32,6 +34,7 @@ impl Default for Quota {
             open_files: Budget::default(),
             uploads: Budget::default(),
             complaints: Throttle::default(),
+            stats: Stats::default(),
         }
     }
 }

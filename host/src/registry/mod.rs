@@ -6,7 +6,7 @@ mod store;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use oci_client::Reference;
+use oci_client::{Reference, RegistryOperation};
 
 use remote::Remote;
 use store::Store;
@@ -60,7 +60,7 @@ impl Registry {
     }
 
     async fn download(&self, reference: &Reference) -> Result<Vec<u8>> {
-        let remote = Remote::connect(reference, oci_client::RegistryOperation::Pull).await?;
+        let remote = Remote::connect(reference, RegistryOperation::Pull).await?;
         let layer = remote.layer().await?;
         match Digest::try_from(layer.digest.clone())
             .ok()
@@ -70,4 +70,17 @@ impl Registry {
             None => remote.download(&layer, self.max_module).await,
         }
     }
+}
+
+/// The digest of the module that `reference` stands for now.
+pub async fn look_up(reference: &Reference) -> Result<Digest, String> {
+    let layer = async { Remote::connect(reference, RegistryOperation::Pull).await?.layer().await };
+    layer.await.map_err(|error| remote::explain(&error))?.digest.try_into()
+}
+
+/// Returns the digest of the manifest.
+pub async fn push(reference: &Reference, module: &[u8]) -> Result<Digest, String> {
+    let push =
+        async { Remote::connect(reference, RegistryOperation::Push).await?.push(module).await };
+    push.await.map_err(|error| remote::explain(&error))
 }

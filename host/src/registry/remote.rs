@@ -8,9 +8,12 @@ use anyhow::{Context, Result, ensure};
 use docker_credential::DockerCredential;
 use oci_client::client::{ClientConfig, ClientProtocol};
 use oci_client::errors::OciDistributionError;
-use oci_client::manifest::{ImageIndexEntry, OciDescriptor};
+use oci_client::manifest::{ImageIndexEntry, OCI_IMAGE_MEDIA_TYPE, OciDescriptor};
 use oci_client::secrets::RegistryAuth;
 use oci_client::{Client, Reference, RegistryOperation};
+use serde_json::json;
+
+use crate::digest::Digest;
 
 /// The CNCF Wasm artifact's, WAGI's, and that of the tools in between.
 const LAYER_TYPES: [&str; 3] = [
@@ -18,6 +21,8 @@ const LAYER_TYPES: [&str; 3] = [
     "application/vnd.wasm.content.layer.v1+wasm",
     "application/vnd.module.wasm.content.layer.v1+wasm",
 ];
+
+const CONFIG_TYPE: &str = "application/vnd.wasm.config.v0+json";
 
 pub struct Remote<'a> {
     client: Client,
@@ -30,7 +35,7 @@ impl<'a> Remote<'a> {
     pub async fn connect(reference: &'a Reference, operation: RegistryOperation) -> Result<Self> {
         let credentials = credentials(reference);
         let attempt = async |protocol| {
-            let client = client(protocol)?;
+            let client = client(protocol, operation)?;
             client.auth(reference, &credentials, operation).await.map(|_| client)
         };
         let client = match attempt(ClientProtocol::Https).await {
@@ -66,6 +71,26 @@ impl<'a> Remote<'a> {
         ensure!(buffer.position() == size, "its layer is shorter than its manifest says");
         Ok(bytes)
     }
+
+    /// Pushes a CNCF Wasm artifact. It holds no time, so one module always gives one manifest.
+    pub async fn push(&self, module: &[u8]) -> Result<Digest> {
+        let config =
+            json!({"architecture": "wasm", "os": "wasip1", "layerDigests": [Digest::of(module)]});
+        let mut descriptors = Vec::new();
+        for (kind, bytes) in
+            [(CONFIG_TYPE, config.to_string().into_bytes()), (LAYER_TYPES[0], module.into())]
+        {
+            let digest = Digest::of(&bytes).to_string();
+            descriptors.push(json!({"mediaType": kind, "digest": digest, "size": bytes.len()}));
+            self.client.push_blob(self.reference, bytes, &digest).await?;
+        }
+        let (config, layers) = (&descriptors[0], &descriptors[1..]);
+        let manifest = json!({"schemaVersion": 2, "mediaType": OCI_IMAGE_MEDIA_TYPE, "config": config, "layers": layers});
+        let (manifest, kind) =
+            (manifest.to_string(), http::HeaderValue::from_static(OCI_IMAGE_MEDIA_TYPE));
+        self.client.push_manifest_raw(self.reference, manifest.clone(), kind).await?;
+        Ok(Digest::of(manifest.as_bytes()))
+    }
 }
 
 pub fn explain(error: &anyhow::Error) -> String {
@@ -82,12 +107,20 @@ pub fn explain(error: &anyhow::Error) -> String {
     }
 }
 
-fn client(protocol: ClientProtocol) -> Result<Client, OciDistributionError> {
+fn client(
+    protocol: ClientProtocol,
+    operation: RegistryOperation,
+) -> Result<Client, OciDistributionError> {
     crate::tls::install_provider();
     Client::try_from(ClientConfig {
         protocol,
         connect_timeout: Some(Duration::from_secs(3)),
-        read_timeout: Some(Duration::from_secs(15)),
+        // Nothing is read during an upload.
+        read_timeout: Some(Duration::from_secs(if operation == RegistryOperation::Push {
+            300
+        } else {
+            15
+        })),
         platform_resolver: Some(Box::new(wasm_platform)),
         ..ClientConfig::default()
     })

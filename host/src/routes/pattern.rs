@@ -14,6 +14,8 @@ const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add
 
 #[derive(Clone, Debug)]
 pub struct Pattern {
+    /// The one host name that it is for, in lower case.
+    host: Option<String>,
     text: String,
     mount: String,
     is_prefix: bool,
@@ -41,7 +43,32 @@ impl Pattern {
         if !mount.is_empty() && super::resolve(&mount).as_deref() != Ok(&mount) {
             return Err(refuse("can never match, as dot segments resolve before routing"));
         }
-        Ok(Self { text: text.to_owned(), mount, is_prefix: base.is_some() })
+        Ok(Self { host: None, text: text.to_owned(), mount, is_prefix: base.is_some() })
+    }
+
+    /// Checks the value of a `host` key, and gives it as requests will be compared with it.
+    pub fn host_name(text: &str) -> Result<String, Problem> {
+        let host = url::Host::parse(text.strip_suffix('.').unwrap_or(text))
+            .ok()
+            .filter(|_| !text.contains('*'));
+        host.map(|host| host.to_string()).ok_or_else(|| {
+            Problem::error(format!("{text:?} is not a host name"))
+                .help("write one name, without a scheme, port or wildcard")
+        })
+    }
+
+    /// The same route for one host name only, or for all.
+    pub fn on(self, host: Option<String>) -> Self {
+        Self { host, ..self }
+    }
+
+    pub fn host(&self) -> Option<&str> {
+        self.host.as_deref()
+    }
+
+    pub fn from_key(key: &str) -> Option<Self> {
+        let (host, route) = key.split_at(key.find('/')?);
+        Some(Self::parse(route).ok()?.on(Some(host.to_owned()).filter(|host| !host.is_empty())))
     }
 
     /// The route as it was written.
@@ -60,14 +87,15 @@ impl Pattern {
 
     /// The same for all spellings of the route.
     pub fn key(&self) -> String {
-        format!("{}{}", self.mount, if self.is_prefix { WILDCARD } else { "" })
+        [self.host().unwrap_or_default(), &self.mount, if self.is_prefix { WILDCARD } else { "" }]
+            .concat()
     }
 }
 
 /// Two spellings of one route are equal.
 impl PartialEq for Pattern {
     fn eq(&self, other: &Self) -> bool {
-        (&self.mount, self.is_prefix) == (&other.mount, other.is_prefix)
+        (&self.host, &self.mount, self.is_prefix) == (&other.host, &other.mount, other.is_prefix)
     }
 }
 
@@ -75,12 +103,12 @@ impl Eq for Pattern {}
 
 impl Hash for Pattern {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        (&self.mount, self.is_prefix).hash(state);
+        (&self.host, &self.mount, self.is_prefix).hash(state);
     }
 }
 
 impl fmt::Display for Pattern {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&self.text)
+        f.pad(&[self.host().unwrap_or_default(), &self.text].concat())
     }
 }

@@ -129,5 +129,6 @@ fn linker(engine: &Engine) -> wasmtime::Result<Linker<State>> {
     let mut linker = Linker::new(engine);
     wasi::add_to(&mut linker)?;
     super::http::add_to(&mut linker)?;
+    super::kv::add_to(&mut linker)?;
     Ok(linker)
 }

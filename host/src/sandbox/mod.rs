@@ -6,6 +6,7 @@ mod engine;
 mod failure;
 mod format;
 mod http;
+mod kv;
 mod memory;
 mod pipe;
 mod program;
@@ -21,6 +22,7 @@ use cache::Cache;
 pub use compiled::Compiled;
 use engine::Engines;
 pub use failure::Failure;
+pub use format::to_binary;
 pub use pipe::Pipe;
 pub use program::{Grants, Program, Volume};
 use scheduler::Scheduler;
@@ -28,6 +30,7 @@ pub use state::Input;
 
 use crate::config::ServerLimits;
 use crate::digest::Digest;
+use crate::quota::Gate;
 use crate::report::Problem;
 
 /// What lives as long as the host: the engines, the instance pool and the epoch thread.
@@ -80,7 +83,7 @@ impl Sandbox {
         &self.limits
     }
 
-    pub fn instances_running(&self) -> usize {
-        self.scheduler.instances.inside()
+    pub fn instances(&self) -> &Gate {
+        &self.scheduler.instances
     }
 }

@@ -27,6 +27,7 @@ pub struct Grants {
     /// Where stderr goes as well as to the log.
     pub stderr_file: Option<PathBuf>,
     pub outbound: Option<Outbound>,
+    pub stores: Vec<Arc<crate::store::Store>>,
     pub limits: Limits,
     pub quota: Arc<Quota>,
 }

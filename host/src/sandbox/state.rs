@@ -27,6 +27,8 @@ pub struct State {
     pub descriptors: Descriptors,
     pub stock: Stock,
     pub responses: Responses,
+    /// What the last read of a store gave, until the guest takes it.
+    pub store_result: Vec<u8>,
     memory: Option<Memory>,
     memory_bytes: Growth,
     table_elements: Growth,
@@ -41,6 +43,7 @@ impl State {
             descriptors: Descriptors::default(),
             stock: Stock::default(),
             responses: Responses::default(),
+            store_result: Vec::new(),
             memory: None,
             memory_bytes: Growth::default(),
             table_elements: Growth::default(),

@@ -11,20 +11,32 @@ use hyper::body::{Frame, SizeHint};
 use tokio::task::JoinHandle;
 
 use super::activity::InFlight;
+use super::encoder::Encoder;
 use super::execution::Run;
+use super::record::Record;
 use crate::sandbox::Pipe;
 
 #[derive(Default)]
 pub struct Body {
     ready: Bytes,
-    rest: Option<Stream>,
+    rest: Option<Box<Stream>>,
+    pub(super) record: Option<Record>,
     /// Keeps the connection from counting as idle.
     pub(super) in_flight: Option<InFlight>,
 }
 
 impl Body {
     pub fn streamed(start: Bytes, rest: Stream) -> Self {
-        Self { ready: start, rest: Some(rest), in_flight: None }
+        Self { ready: start, rest: Some(Box::new(rest)), ..Self::default() }
+    }
+
+    pub(super) fn encode(&mut self, mut encoder: Encoder) {
+        let encoded = match &mut self.rest {
+            None => encoder.finish(&self.ready),
+            Some(stream) => encoder.piece(&self.ready).inspect(|_| stream.encoder = Some(encoder)),
+        };
+        // An encoder that writes to memory does not fail.
+        self.ready = encoded.unwrap_or_default();
     }
 }
 
@@ -53,6 +65,9 @@ impl hyper::body::Body for Body {
                 in_flight.abort();
             }
         }
+        if let (Some(record), Poll::Ready(Some(Ok(bytes)))) = (&mut self.record, &next) {
+            record.bytes += bytes.len() as u64;
+        }
         next.map_ok(Frame::data)
     }
 
@@ -75,11 +90,12 @@ pub struct Stream {
     stdout: Arc<Pipe>,
     must_finish: bool,
     succeeded: Option<bool>,
+    encoder: Option<Encoder>,
 }
 
 impl Stream {
     pub fn new(run: Run, stdout: Arc<Pipe>, must_finish: bool) -> Self {
-        Self { guest: tokio::spawn(run), stdout, must_finish, succeeded: None }
+        Self { guest: tokio::spawn(run), stdout, must_finish, succeeded: None, encoder: None }
     }
 
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<io::Result<Bytes>>> {
@@ -91,9 +107,12 @@ impl Stream {
         }
         let written = self.stdout.take(Some(cx.waker()));
         match self.succeeded {
-            _ if !written.is_empty() => Poll::Ready(Some(Ok(written.into()))),
+            _ if !written.is_empty() => Poll::Ready(Some(match &mut self.encoder {
+                Some(encoder) => encoder.piece(&written),
+                None => Ok(written.into()),
+            })),
             None => Poll::Pending,
-            Some(true) => Poll::Ready(None),
+            Some(true) => Poll::Ready(self.encoder.take().map(|encoder| encoder.finish(&[]))),
             Some(false) => Poll::Ready(Some(Err(io::Error::other("the guest failed")))),
         }
     }

@@ -12,6 +12,7 @@ use tokio::time::Sleep;
 use super::body::{Body, Stream};
 use super::plain;
 use crate::cgi::{Head, HeadReader, Malformed};
+use crate::log::RequestId;
 use crate::sandbox::{Failure, Input, Pipe, Program};
 
 // Short responses are held until the guest ends, so that a late trap can still become a 500.
@@ -21,10 +22,15 @@ const HOLD_TIME: Duration = Duration::from_millis(100);
 /// A guest's run. A failure has been logged, and only its status is left.
 pub type Run = Pin<Box<dyn Future<Output = Result<(), StatusCode>> + Send>>;
 
-pub async fn respond(program: &Arc<Program>, method: &Method, input: Input) -> Response<Body> {
+pub async fn respond(
+    program: &Arc<Program>,
+    method: &Method,
+    id: &RequestId,
+    input: Input,
+) -> Response<Body> {
     let mut execution = Execution {
         stdout: input.stdout.clone(),
-        run: Some(start(program.clone(), input)),
+        run: Some(start(program.clone(), id.clone(), input)),
         must_finish: !matches!(*method, Method::GET | Method::HEAD),
         reader: HeadReader::new(program.grants.limits.max_response_headers),
         output: None,
@@ -40,17 +46,25 @@ pub async fn respond(program: &Arc<Program>, method: &Method, input: Input) -> R
     }
 }
 
-fn start(program: Arc<Program>, input: Input) -> Run {
-    Box::pin(async move {
+/// The run keeps its id when it moves to a task of its own.
+fn start(program: Arc<Program>, id: RequestId, input: Input) -> Run {
+    Box::pin(id.scope(async move {
         program.run(input).await.map_err(|failure| {
             program.grants.warn(&failure);
-            match failure {
-                Failure::ModuleBusy(_) | Failure::HostBusy => StatusCode::SERVICE_UNAVAILABLE,
-                Failure::Timeout(_) => StatusCode::GATEWAY_TIMEOUT,
-                Failure::Exit(_) | Failure::Trap(_) => StatusCode::INTERNAL_SERVER_ERROR,
-            }
+            let stats = &program.grants.quota.stats;
+            let (counter, status) = match failure {
+                Failure::ModuleBusy(_) | Failure::HostBusy => {
+                    (&stats.overload_refusals, StatusCode::SERVICE_UNAVAILABLE)
+                }
+                Failure::Timeout(_) => (&stats.timeouts, StatusCode::GATEWAY_TIMEOUT),
+                Failure::Exit(_) | Failure::Trap(_) => {
+                    (&stats.traps, StatusCode::INTERNAL_SERVER_ERROR)
+                }
+            };
+            counter.count();
+            status
         })
-    })
+    }))
 }
 
 enum Fault {

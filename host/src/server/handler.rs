@@ -7,43 +7,77 @@ use http::{Method, Request, Response, StatusCode};
 use hyper::body::Incoming;
 
 use super::body::Body;
+use super::record::Record;
 use super::upload::Upload;
-use super::{Host, batch, execution, plain, upload};
+use super::{Host, batch, compress, execution, plain, upload};
 use crate::cgi::{self, Origin, Peer};
-use crate::routes::{self, HEALTH};
+use crate::log::RequestId;
+use crate::routes::{self, HEALTH, READY};
 use crate::sandbox::Input;
 use crate::table::Function;
 
 /// `Err` is a response given before the request's body was read to its end.
-pub async fn handle(
+type Outcome = Result<Response<Body>, Response<Body>>;
+
+pub async fn handle(host: &Host, peer: &Peer, request: Request<Incoming>) -> Outcome {
+    let (head, body) = request.into_parts();
+    let path = routes::resolve(head.uri.path());
+    match path.as_deref() {
+        Ok(HEALTH) => return Err(plain::text(StatusCode::OK, "OK")),
+        // WAGI left this path to modules, so one that names it exactly keeps it.
+        Ok(READY) if !host.table.load().claims(READY) => return Err(host.readiness()),
+        _ => {}
+    }
+    let forwarded = peer.behind(&host.limits.trusted_proxies, &head.headers).map(Box::new);
+    let given = forwarded.as_ref().and_then(|_| head.headers.get("x-request-id")?.to_str().ok());
+    let id = given.and_then(RequestId::from_proxy).unwrap_or_else(RequestId::new);
+    let peer = forwarded.as_deref().unwrap_or(peer);
+
+    let mut record = Record::begin(&head, peer.remote.ip(), &id, host.access_log);
+    let path = path.as_deref().map_err(|why| *why);
+    let mut outcome =
+        id.clone().scope(serve(host, peer, &head, path, body, &id, &mut record)).await;
+    let (Ok(response) | Err(response)) = &mut outcome;
+    record.status = response.status().as_u16();
+    response.body_mut().record = Some(record);
+    outcome
+}
+
+async fn serve(
     host: &Host,
     peer: &Peer,
-    request: Request<Incoming>,
-) -> Result<Response<Body>, Response<Body>> {
-    let (head, body) = request.into_parts();
+    head: &Parts,
+    path: Result<&str, &str>,
+    body: Incoming,
+    id: &RequestId,
+    record: &mut Record,
+) -> Outcome {
     // A success would turn the connection into a tunnel.
     if head.method == Method::CONNECT {
         return Err(plain::status(StatusCode::NOT_IMPLEMENTED));
     }
-    let path = routes::resolve(head.uri.path()).map_err(plain::bad_request)?;
-    if path == HEALTH {
-        return Err(plain::text(StatusCode::OK, "OK"));
-    }
-    let origin = Origin::of(&head, peer).map_err(plain::bad_request)?;
-    let function = host.table.load().find(&path).cloned();
-    let function = function.ok_or_else(|| plain::text(StatusCode::NOT_FOUND, ""))?;
+    let path = path.map_err(plain::bad_request)?;
+    let origin = Origin::of(head, peer).map_err(plain::bad_request)?;
+    record.function = host.table.load().find(origin.name, path).cloned();
+    let function = record.function.as_ref().ok_or_else(plain::not_found)?;
 
     let grants = &function.program.grants;
     let upload = upload::receive(body, grants.limits.max_body, &grants.quota.uploads, host);
-    let upload = upload.await.map_err(|refusal| {
+    let Upload { length, stdin } = upload.await.map_err(|refusal| {
         grants.warn(refusal.explain("`max_body`"));
+        grants.quota.stats.body_refusals.count();
         plain::status(refusal.status())
     })?;
+
     let batched = batch::is_worthwhile();
     if batched {
         batch::before_running().await;
     }
-    let response = invoke(&function, &head, &path, &origin, peer, upload).await;
+    let request = cgi::Request { head, path, origin: &origin, peer, id, body_length: length };
+    let mut response = invoke(function, &request, stdin).await;
+    if grants.limits.compress {
+        compress::apply(head, &mut response);
+    }
     if batched {
         batch::before_sending().await;
     }
@@ -52,18 +86,14 @@ pub async fn handle(
 
 pub(super) fn invoke<'a>(
     function: &'a Function,
-    head: &'a Parts,
-    path: &str,
-    origin: &Origin<'_>,
-    peer: &Peer,
-    upload: Upload,
+    request: &cgi::Request<'a>,
+    stdin: Box<dyn std::io::Read + Send>,
 ) -> impl Future<Output = Response<Body>> + use<'a> {
-    let request = cgi::Request { head, path, origin, peer, body_length: upload.length };
     let input = Input {
-        environment: function.script.environment(&request),
-        arguments: function.script.arguments(&request),
-        stdin: upload.stdin,
+        environment: function.script.environment(request),
+        arguments: function.script.arguments(request),
+        stdin,
         stdout: Arc::default(),
     };
-    execution::respond(&function.program, &head.method, input)
+    execution::respond(&function.program, &request.head.method, request.id, input)
 }

@@ -68,17 +68,24 @@ impl Listener {
     }
 
     pub async fn serve(self, stop: impl Future<Output = ()>) {
+        let last_accept = async {
+            stop.await;
+            self.port.host.drain.begin();
+            // Time for a load balancer to see that the host is no longer ready.
+            if let Some(delay) = self.port.host.limits.drain_delay {
+                sleep(delay).await;
+            }
+        };
         tokio::select! {
             () = self.accept() => {}
-            () = stop => {}
+            () = last_accept => {}
         }
         let Self { socket, port, .. } = self;
         let host = &port.host;
-        host.drain.begin();
         port.admit_backlog(socket);
 
         let drained = async {
-            let in_hand = || port.connections.used() > 0 || host.sandbox.instances_running() > 0;
+            let in_hand = || port.connections.used() > 0 || host.sandbox.instances().inside() > 0;
             if in_hand() {
                 sleep(LAST_CALL).await;
             }
@@ -134,6 +141,7 @@ impl Port {
         let mut claim = self.connections.claim();
         let surplus = !claim.grow(1, limit);
         if surplus {
+            crate::metrics::UNROUTED.overload_refusals.count();
             self.host.warn(format_args!("refused a connection, as {limit} are open{remedy}"));
             if !claim.grow(1, limit + SURPLUS) {
                 return;

@@ -3,14 +3,17 @@
 mod activity;
 mod batch;
 mod body;
+mod compress;
 mod connection;
 mod drain;
+mod encoder;
 mod execution;
 mod handler;
 mod listener;
 pub mod plain;
 mod probe;
 mod protocol;
+mod record;
 mod socket;
 pub mod upload;
 
@@ -18,6 +21,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use http::{Response, StatusCode};
 
 pub use body::Body;
 use drain::Drain;
@@ -43,19 +47,33 @@ pub struct Host {
     pub limits: ServerLimits,
     uploads: Budget,
     drain: Drain,
+    access_log: bool,
     complaints: Throttle,
 }
 
 impl Host {
-    pub fn new(sandbox: Arc<Sandbox>, table: Table) -> Self {
+    pub fn new(sandbox: Arc<Sandbox>, table: Table, access_log: bool) -> Self {
         Self {
             table: ArcSwap::from_pointee(table),
             limits: sandbox.limits().clone(),
             sandbox,
             uploads: Budget::default(),
             drain: Drain::default(),
+            access_log,
             complaints: Throttle::default(),
         }
+    }
+
+    pub fn readiness(&self) -> Response<Body> {
+        match self.drain.has_begun() {
+            false => plain::text(StatusCode::OK, "OK"),
+            true => plain::text(StatusCode::SERVICE_UNAVAILABLE, "Draining"),
+        }
+    }
+
+    pub fn metrics(&self) -> Response<Body> {
+        let page = crate::metrics::render(&self.table.load(), self.sandbox.instances());
+        plain::typed(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", page)
     }
 
     /// Logs a refusal that comes before any route is known.

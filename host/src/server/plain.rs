@@ -4,10 +4,11 @@ use bytes::Bytes;
 use http::{HeaderValue, Response, StatusCode, header};
 
 use super::body::Body;
+use crate::log::RequestId;
 
-/// Says no more than the status does: the cause is for the log.
+/// Says no more than the status does: the cause is in the log, under the request's id.
 pub fn status(status: StatusCode) -> Response<Body> {
-    let mut response = text(status, format!("{status}\n"));
+    let mut response = error(status, format!("{status}\n"));
     if status == StatusCode::SERVICE_UNAVAILABLE {
         response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
     }
@@ -15,13 +16,33 @@ pub fn status(status: StatusCode) -> Response<Body> {
 }
 
 pub fn bad_request(why: &str) -> Response<Body> {
-    text(StatusCode::BAD_REQUEST, format!("{}: {why}\n", StatusCode::BAD_REQUEST))
+    error(StatusCode::BAD_REQUEST, format!("{}: {why}\n", StatusCode::BAD_REQUEST))
+}
+
+/// Empty, as WAGI's was.
+pub fn not_found() -> Response<Body> {
+    error(StatusCode::NOT_FOUND, String::new())
+}
+
+fn error(status: StatusCode, mut message: String) -> Response<Body> {
+    let id = RequestId::current();
+    if let Some(id) = id.as_ref().filter(|_| !message.is_empty()) {
+        message += &format!("Request {}\n", id.as_str());
+    }
+    let mut response = text(status, message);
+    if let Some(Ok(id)) = id.map(|id| HeaderValue::try_from(id.as_str())) {
+        response.headers_mut().insert("x-request-id", id);
+    }
+    response
 }
 
 pub fn text(status: StatusCode, text: impl Into<Bytes>) -> Response<Body> {
-    let mut response = Response::new(Body::from(text.into()));
+    typed(status, "text/plain; charset=utf-8", text)
+}
+
+pub fn typed(status: StatusCode, kind: &'static str, body: impl Into<Bytes>) -> Response<Body> {
+    let mut response = Response::new(Body::from(body.into()));
     *response.status_mut() = status;
-    let plain = HeaderValue::from_static("text/plain; charset=utf-8");
-    response.headers_mut().insert(header::CONTENT_TYPE, plain);
+    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(kind));
     response
 }

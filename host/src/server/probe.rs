@@ -6,8 +6,8 @@ use http::{Request, Uri};
 use http_body_util::BodyExt;
 
 use super::handler::invoke;
-use super::upload::Upload;
-use crate::cgi::{Origin, Peer};
+use crate::cgi::{self, Origin, Peer};
+use crate::log::RequestId;
 use crate::routes::{self, Pattern};
 use crate::table::Table;
 
@@ -17,14 +17,18 @@ pub async fn probe(table: &Table, route: &Pattern, target: &str) -> Result<(), S
     let (mut head, ()) = Request::new(()).into_parts();
     head.uri = uri;
     let path = routes::resolve(head.uri.path())?;
+    let host = route.host().unwrap_or("localhost");
     let function =
-        table.find(&path).filter(|function| function.mount == *route).ok_or_else(|| {
+        table.find(host, &path).filter(|function| function.mount == *route).ok_or_else(|| {
             format!("route \"{route}\" does not serve it; give the whole path, as a client would")
         })?;
-    let peer = Peer::new((Ipv4Addr::LOCALHOST, 0).into(), "localhost".into(), false);
+    let peer = Peer::new((Ipv4Addr::LOCALHOST, 0).into(), host.into(), false);
     let origin = Origin::of(&head, &peer)?;
 
-    let response = invoke(function, &head, &path, &origin, &peer, Upload::none()).await;
+    let id = &RequestId::new();
+    let request =
+        cgi::Request { head: &head, path: &path, origin: &origin, peer: &peer, id, body_length: 0 };
+    let response = invoke(function, &request, Box::new(std::io::empty())).await;
     let (status, mut body) = (response.status(), response.into_body());
     if !status.is_success() {
         return Err(format!("the answer was {status}; the host's log may say more"));

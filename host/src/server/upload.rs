@@ -21,12 +21,6 @@ pub struct Upload {
     pub stdin: Box<dyn Read + Send>,
 }
 
-impl Upload {
-    pub fn none() -> Self {
-        Self { length: 0, stdin: Box::new(io::empty()) }
-    }
-}
-
 #[derive(Debug)]
 pub enum Refusal {
     TooLarge(u64),
@@ -76,7 +70,7 @@ pub async fn receive(
     host: &Host,
 ) -> Result<Upload, Refusal> {
     if body.is_end_stream() {
-        return Ok(Upload::none());
+        return Ok(Upload { length: 0, stdin: Box::new(io::empty()) });
     }
     // Before the first read, so that a client that expects `100 Continue` sends nothing.
     if body.size_hint().lower() > max_body {

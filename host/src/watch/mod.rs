@@ -16,6 +16,7 @@ const REST: Duration = Duration::from_millis(100);
 pub enum Trigger {
     Files,
     Signal,
+    Registry,
 }
 
 pub trait Watched: Send + Sync {
