@@ -158,6 +158,18 @@ fn the_tally_counts_where_the_counter_cannot() {
 }
 
 #[test]
+fn the_front_page_links_to_every_example() {
+    let host = Host::demo();
+    let page = host.get("/");
+    for name in xtask::guests::examples().unwrap().iter().filter(|name| *name != "index") {
+        let link = page.text().split("href=\"").find(|link| link.starts_with(&format!("/{name}")));
+        let path = link.expect(name).split('"').next().unwrap();
+        // That one would call port 3000, which is not this host's.
+        assert!(name == "fetch" || host.get(path).status != 404, "{path}");
+    }
+}
+
+#[test]
 fn every_url_that_the_demo_prints_answers() {
     let host = Host::demo();
     for path in xtask::DEMO_PATHS {

@@ -126,6 +126,8 @@ struct Guide;
 /// The other pages of the guide.
 #[cfg(doctest)]
 mod pages {
+    #[doc = include_str!("../../README.md")]
+    struct Readme;
     #[doc = include_str!("../../docs/sdk/typed.md")]
     struct Typed;
     #[doc = include_str!("../../docs/sdk/forms.md")]

@@ -16,6 +16,7 @@ mod log;
 mod metrics;
 mod outbound;
 mod private;
+mod project;
 mod quota;
 mod registry;
 mod report;

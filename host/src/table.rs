@@ -33,6 +33,8 @@ pub struct Function {
     pub mount: Pattern,
     pub script: Script,
     pub program: Arc<Program>,
+    /// Only under `dayfly dev`.
+    pub shows_crashes: bool,
 }
 
 #[derive(Default)]

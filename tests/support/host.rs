@@ -37,7 +37,8 @@ impl Host {
         host
     }
 
-    pub(super) fn spawn(site: Site) -> Self {
+    /// Does not wait for the host to be ready.
+    pub fn spawn(site: Site) -> Self {
         Self { child: Self::launch(&site), address: ([127, 0, 0, 1], 0).into(), site }
     }
 
@@ -51,7 +52,7 @@ impl Host {
         command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap()
     }
 
-    fn await_ready(&mut self) {
+    pub fn await_ready(&mut self) {
         eventually("the host to start", || {
             assert!(self.child.try_wait().unwrap().is_none(), "the host ended");
             self.log().contains("Ready: ")

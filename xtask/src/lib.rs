@@ -9,8 +9,7 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 
 /// Paths that the demo prints, and that a test visits.
-pub const DEMO_PATHS: &[&str] =
-    &["/hello/world", "/counter", "/plain/there", "/files/", "/streaming"];
+pub const DEMO_PATHS: &[&str] = &["/", "/hello/world", "/counter", "/tally", "/api/docs"];
 
 pub fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask is inside the workspace")

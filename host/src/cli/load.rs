@@ -9,11 +9,18 @@ use super::complain;
 use super::wagi::WagiArgs;
 use crate::loader::{Loaded, Loader, Options};
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    Normal,
+    /// Clients are shown why a guest failed.
+    Dev,
+}
+
 #[derive(Args)]
 pub struct LoadArgs {
     /// The file that maps routes to modules
     #[arg(short, long, value_name = "FILE", default_value = "modules.toml")]
-    config: PathBuf,
+    pub config: PathBuf,
     /// Give every module this variable
     #[arg(short, long = "env", value_name = "KEY=VALUE", num_args = 1..)]
     environment: Vec<String>,
@@ -41,6 +48,7 @@ impl LoadArgs {
     pub fn load(
         &self,
         runtime: &tokio::runtime::Handle,
+        mode: Mode,
         keep_bytes: bool,
     ) -> Result<(Loader, Loaded)> {
         self.wagi.refuse_bindle()?;
@@ -55,6 +63,7 @@ impl LoadArgs {
             cache: cache.filter(|_| settings.enabled),
             state: self.state_dir(),
             keep_bytes,
+            shows_crashes: mode == Mode::Dev,
             runtime: runtime.clone(),
         })?;
         if loaded.report.has_errors() {

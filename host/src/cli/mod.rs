@@ -1,39 +1,64 @@
 //! The command line.
 
+mod dev;
 mod load;
+mod output;
 mod push;
 mod remote;
 mod serve;
 mod wagi;
 
-use std::io::Write;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use anyhow::{Result, anyhow};
+use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::log;
+use load::{LoadArgs, Mode};
+use output::{complain, say};
+
 use crate::report::{Report, cause};
+use crate::{log, project, server};
+
+const EXAMPLES: &str = "\
+Examples:
+  dayfly new app && cd app && dayfly dev    Start a project, and serve it as you edit
+  dayfly                                    Serve modules.toml on 127.0.0.1:3000
+  dayfly -c site.toml -l 0.0.0.0:80         Serve another file, on all interfaces
+  dayfly deploy app.wasm --route /app/... --admin http://127.0.0.1:3001
+                                            Replace a module of a running host";
 
 /// Serves WebAssembly modules over HTTP, with a fresh instance for every request.
 #[derive(Parser)]
-#[command(name = "dayfly", version, args_conflicts_with_subcommands = true)]
+#[command(name = "dayfly", version, args_conflicts_with_subcommands = true, after_help = EXAMPLES)]
 struct Cli {
     #[command(subcommand)]
     command: Option<Command>,
     #[command(flatten)]
-    load: load::LoadArgs,
+    load: LoadArgs,
     #[command(flatten)]
     serve: serve::ServeArgs,
 }
 
 #[derive(Subcommand)]
 enum Command {
+    /// Make a Rust project with a handler, a test and a modules.toml
+    New {
+        /// The project's folder, which also names it
+        name: PathBuf,
+    },
+    /// Build and serve a project, build it again on each save, and show crashes in the browser
+    Dev(Box<dev::DevArgs>),
     /// Check the configuration and its modules, and print the routes, without serving
-    Check(load::LoadArgs),
+    Check(Box<LoadArgs>),
     #[command(flatten)]
     Remote(remote::Remote),
     /// Put a module in an OCI registry, for all hosts that follow its tag
+    #[command(after_help = "Example:\n  dayfly push app.wasm oci:registry.example.com/app:live")]
     Push(push::PushArgs),
+    /// Print a shell's completions
+    #[command(after_help = "Example:\n  source <(dayfly completions bash)")]
+    Completions { shell: clap_complete::Shell },
 }
 
 /// Runs the `dayfly` command with the arguments of this process.
@@ -49,48 +74,46 @@ pub fn main() -> ExitCode {
     if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
-fn run(cli: Cli) -> anyhow::Result<()> {
-    log::start(cli.serve.log_format)?;
-    match cli.command {
-        None => cli.serve.run(&cli.load),
-        Some(Command::Check(args)) => {
-            let runtime = crate::server::runtime()?;
-            let (loader, loaded) = args.load(runtime.handle(), false)?;
-            let config = loader.options.config.display();
-            say(format_args!("Routes:\n{}{config} is ready to serve", loaded.table));
-            Ok(())
+fn run(cli: Cli) -> Result<()> {
+    log::start(match &cli.command {
+        None => cli.serve.log_format,
+        Some(Command::Dev(dev)) => dev.serve.log_format,
+        Some(_) => log::Format::Text,
+    })?;
+    let Some(command) = cli.command else {
+        return cli.serve.run(&cli.load, Mode::Normal);
+    };
+    match command {
+        Command::New { name } => {
+            project::create(&name)?;
+            say(format_args!("Made {0}. Serve it with:\n\n  cd {0}\n  dayfly dev", name.display()));
         }
-        Some(Command::Remote(remote)) => remote.run(),
-        Some(Command::Push(push)) => push.run(),
+        Command::Dev(dev) => dev.run()?,
+        Command::Check(args) => {
+            let runtime = server::runtime()?;
+            let (_, loaded) = args.load(runtime.handle(), Mode::Normal, false)?;
+            say(format_args!(
+                "Routes:\n{}{} is ready to serve",
+                loaded.table,
+                args.config.display()
+            ));
+        }
+        Command::Remote(remote) => remote.run()?,
+        Command::Push(push) => push.run()?,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "dayfly", &mut script);
+            say(String::from_utf8(script)?);
+        }
     }
+    Ok(())
 }
 
-fn read(file: &std::path::Path) -> anyhow::Result<Vec<u8>> {
+fn read(file: &Path) -> Result<Vec<u8>> {
     std::fs::read(file)
-        .map_err(|error| anyhow::anyhow!("cannot read {}: {}", file.display(), cause(&error)))
+        .map_err(|error| anyhow!("cannot read {}: {}", file.display(), cause(&error)))
 }
 
 fn block_on<T>(work: impl Future<Output = T>) -> std::io::Result<T> {
     Ok(tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work))
-}
-
-// `println!` would panic on a closed pipe, and a host must outlive whoever read its output.
-
-fn say(text: impl std::fmt::Display) {
-    if log::is_json() {
-        return tracing::info!("{text}");
-    }
-    let _ = std::io::stdout().write_all(format!("{text}\n").as_bytes());
-}
-
-fn complain(text: impl std::fmt::Display) {
-    let text = text.to_string();
-    match log::is_json() {
-        true if text.lines().any(|line| line.starts_with("error")) => tracing::error!("{text}"),
-        true => tracing::warn!("{text}"),
-        false => {
-            log::flush();
-            let _ = std::io::stderr().write_all(format!("{text}\n").as_bytes());
-        }
-    }
 }

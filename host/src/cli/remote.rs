@@ -15,6 +15,9 @@ use crate::deploy::view::{Action, Events, Outcome, Status};
 #[derive(Subcommand)]
 pub enum Remote {
     /// Replace a route's module, or add a route, on a running host
+    #[command(
+        after_help = "Example:\n  dayfly deploy app.wasm --route /app/... --check /app/health --admin http://127.0.0.1:3001"
+    )]
     Deploy {
         /// The module, as .wasm or .wat
         file: PathBuf,
@@ -25,6 +28,9 @@ pub enum Remote {
         check: Option<String>,
     },
     /// Take a route back one version
+    #[command(
+        after_help = "Example:\n  dayfly rollback --route /app/... --admin http://127.0.0.1:3001"
+    )]
     Rollback {
         #[command(flatten)]
         target: Target,

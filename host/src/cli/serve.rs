@@ -9,7 +9,7 @@ use clap::Args;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::oneshot;
 
-use super::load::LoadArgs;
+use super::load::{LoadArgs, Mode};
 use super::say;
 use crate::admin::{Admin, Token};
 use crate::cgi::Origin;
@@ -62,12 +62,12 @@ fn hostname(text: &str) -> Result<String, &'static str> {
 }
 
 impl ServeArgs {
-    pub fn run(&self, load: &LoadArgs) -> Result<()> {
+    pub fn run(&self, load: &LoadArgs, mode: Mode) -> Result<()> {
         std::sync::LazyLock::force(&DESCRIPTORS);
         let runtime = server::runtime()?;
         let outcome = {
             let _context = runtime.enter();
-            self.start(load).and_then(|listener| runtime.block_on(listener))
+            self.start(load, mode).and_then(|listener| runtime.block_on(listener))
         };
         // A guest may have left a thread blocked for good, on a named pipe in a volume for one.
         runtime.shutdown_background();
@@ -75,7 +75,11 @@ impl ServeArgs {
     }
 
     /// Does all that can fail, and returns the serving.
-    fn start(&self, load: &LoadArgs) -> Result<impl Future<Output = Result<()>> + use<>> {
+    fn start(
+        &self,
+        load: &LoadArgs,
+        mode: Mode,
+    ) -> Result<impl Future<Output = Result<()>> + use<>> {
         let hangups = signal(SignalKind::hangup())?;
         // With a handler, a write past `ulimit -f` fails, and does not end the host.
         drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
@@ -86,7 +90,8 @@ impl ServeArgs {
             identity.map(|(certificate, key)| Identity::load(certificate, key)).transpose()?;
         let tls = identity.as_ref().map(Identity::acceptor).transpose()?;
         let settings = Settings { endpoint: None, tls, hostname: self.hostname.clone() };
-        let (loader, loaded) = load.load(&tokio::runtime::Handle::current(), token.is_some())?;
+        let (loader, loaded) =
+            load.load(&tokio::runtime::Handle::current(), mode, token.is_some())?;
         let state = State::new(loader.options.state.clone());
         let mut announcement = format!("Routes:\n{}", loaded.table);
         let deployer = Arc::new(Deployer::new(loader, loaded, self.access_log));
@@ -112,6 +117,9 @@ impl ServeArgs {
         }
         let listener =
             Listener::bind(self.listen, host, settings).with_context(|| busy(self.listen, "-l"))?;
+        if mode == Mode::Dev && !self.listen.ip().to_canonical().is_loopback() {
+            tracing::warn!("`dayfly dev` listens beyond loopback, and shows crashes to anyone");
+        }
         if let Some(interval) = host.limits.poll_interval {
             crate::deploy::poll(deployer.clone(), interval)?;
         }

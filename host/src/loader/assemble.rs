@@ -62,6 +62,7 @@ impl Assembler {
             Ok(Function {
                 script: Script::new(&route, &environment, entry),
                 program: Arc::new(sandbox.program(&module.compiled, &export, grants)?),
+                shows_crashes: options.shows_crashes,
                 mount: entry.route.value.clone(),
                 route,
             })

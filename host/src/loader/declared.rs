@@ -39,6 +39,7 @@ async fn run(program: Program) -> Result<Vec<u8>, Problem> {
         arguments: Strings::default(),
         stdin: Box::new(std::io::empty()),
         stdout: stdout.clone(),
+        transcript: None,
     }));
     let mut output = Vec::new();
     std::future::poll_fn(|cx| {

@@ -42,6 +42,7 @@ pub struct Options {
     pub state: PathBuf,
     /// Whether each module's bytes stay in memory, for a deploy to store what it replaces.
     pub keep_bytes: bool,
+    pub shows_crashes: bool,
     /// Drives pulls and `_routes`.
     pub runtime: tokio::runtime::Handle,
 }

@@ -13,6 +13,7 @@ mod program;
 mod scheduler;
 mod state;
 mod stderr;
+mod transcript;
 mod wasi;
 
 use std::path::Path;
@@ -27,6 +28,7 @@ pub use pipe::Pipe;
 pub use program::{Grants, Program, Volume};
 use scheduler::Scheduler;
 pub use state::Input;
+pub use transcript::Transcript;
 
 use crate::config::ServerLimits;
 use crate::digest::Digest;

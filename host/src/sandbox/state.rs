@@ -9,7 +9,7 @@ use wasmtime::{Caller, Memory, ResourceLimiter, format_err};
 use super::http::Responses;
 use super::stderr::Stderr;
 use super::wasi::{Descriptors, Stock};
-use super::{Pipe, Program};
+use super::{Pipe, Program, Transcript};
 use crate::strings::Strings;
 
 /// What an instance is started with.
@@ -18,6 +18,7 @@ pub struct Input {
     pub arguments: Strings,
     pub stdin: Box<dyn Read + Send>,
     pub stdout: Arc<Pipe>,
+    pub transcript: Option<Transcript>,
 }
 
 pub struct State {
@@ -38,8 +39,8 @@ impl State {
     pub fn new(program: Arc<Program>, input: Input) -> Self {
         Self {
             program,
+            stderr: Stderr::new(input.transcript.clone()),
             input,
-            stderr: Stderr::default(),
             descriptors: Descriptors::default(),
             stock: Stock::default(),
             responses: Responses::default(),

@@ -4,7 +4,7 @@ use std::fs::{File, OpenOptions};
 use std::io::{self, Write};
 use std::path::Path;
 
-use super::Grants;
+use super::{Grants, Transcript};
 use crate::log::escape_into;
 use crate::report::cause;
 
@@ -17,9 +17,14 @@ pub struct Stderr {
     spent: u64,
     capped: bool,
     file: Option<File>,
+    transcript: Option<Transcript>,
 }
 
 impl Stderr {
+    pub fn new(transcript: Option<Transcript>) -> Self {
+        Self { transcript, ..Self::default() }
+    }
+
     pub fn write(&mut self, bytes: &[u8], grants: &Grants) {
         if self.capped {
             return;
@@ -50,6 +55,9 @@ impl Stderr {
         self.line.clear();
         for secret in &grants.secrets {
             text = text.replace(secret, "[secret]");
+        }
+        if let Some(transcript) = &self.transcript {
+            transcript.story().stderr += &text;
         }
         if let Some(path) = &grants.stderr_file
             && let Err(error) = self.append(path, &text)

@@ -10,10 +10,10 @@ use http::{Method, Response, StatusCode, header};
 use tokio::time::Sleep;
 
 use super::body::{Body, Stream};
-use super::plain;
+use super::{crash, plain};
 use crate::cgi::{Head, HeadReader, Malformed};
 use crate::log::RequestId;
-use crate::sandbox::{Failure, Input, Pipe, Program};
+use crate::sandbox::{Failure, Input, Pipe, Program, Transcript};
 
 // Short responses are held until the guest ends, so that a late trap can still become a 500.
 const HOLD_BYTES: usize = 64 << 10;
@@ -28,6 +28,7 @@ pub async fn respond(
     id: &RequestId,
     input: Input,
 ) -> Response<Body> {
+    let transcript = input.transcript.clone();
     let mut execution = Execution {
         stdout: input.stdout.clone(),
         run: Some(start(program.clone(), id.clone(), input)),
@@ -36,21 +37,37 @@ pub async fn respond(
         output: None,
         hold: None,
     };
-    match std::future::poll_fn(|cx| execution.poll_output(cx)).await {
-        Ok((head, body)) => execution.into_response(method, head, body),
-        Err(Fault::Failed(status)) => plain::status(status),
+    let status = match std::future::poll_fn(|cx| execution.poll_output(cx)).await {
+        Ok((head, body)) => return execution.into_response(method, head, body),
+        Err(Fault::Failed(status)) => status,
         Err(Fault::Malformed(cause)) => {
-            program.grants.warn(format_args!("its output is not a CGI response: {cause}"));
-            plain::status(StatusCode::BAD_GATEWAY)
+            report(
+                program,
+                transcript.as_ref(),
+                format_args!("its output is not a CGI response: {cause}"),
+            );
+            StatusCode::BAD_GATEWAY
         }
+    };
+    match transcript {
+        Some(transcript) => crash::page(status, &program.grants.route, &transcript),
+        None => plain::status(status),
     }
+}
+
+fn report(program: &Program, transcript: Option<&Transcript>, failure: impl std::fmt::Display) {
+    if let Some(transcript) = transcript {
+        transcript.story().failure = failure.to_string();
+    }
+    program.grants.warn(failure);
 }
 
 /// The run keeps its id when it moves to a task of its own.
 fn start(program: Arc<Program>, id: RequestId, input: Input) -> Run {
     Box::pin(id.scope(async move {
+        let transcript = input.transcript.clone();
         program.run(input).await.map_err(|failure| {
-            program.grants.warn(&failure);
+            report(&program, transcript.as_ref(), &failure);
             let stats = &program.grants.quota.stats;
             let (counter, status) = match failure {
                 Failure::ModuleBusy(_) | Failure::HostBusy => {

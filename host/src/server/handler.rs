@@ -94,6 +94,7 @@ pub(super) fn invoke<'a>(
         arguments: function.script.arguments(request),
         stdin,
         stdout: Arc::default(),
+        transcript: function.shows_crashes.then(Default::default),
     };
     execution::respond(&function.program, &request.head.method, request.id, input)
 }

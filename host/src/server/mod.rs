@@ -5,6 +5,7 @@ mod batch;
 mod body;
 mod compress;
 mod connection;
+mod crash;
 mod drain;
 mod encoder;
 mod execution;

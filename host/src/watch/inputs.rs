@@ -97,6 +97,11 @@ impl Inputs {
         (self.doubtful || self.have_changed()).then(|| self.again())
     }
 
+    /// Whether some file is not as `earlier` saw it, or was not seen then.
+    pub fn has_news_for(&self, earlier: &Self) -> bool {
+        self.stamps.iter().any(|(path, stamp)| earlier.stamps.get(path) != Some(stamp))
+    }
+
     /// The same files as they are now.
     pub fn again(&self) -> Self {
         let mut now = Self::default();

@@ -129,8 +129,13 @@ impl Pair {
         arguments.push(["/path"]);
         arguments.push([""]);
         let (stdin, stdout) = (Box::new(Cursor::new(STDIN)), Arc::new(Pipe::default()));
-        let mut store =
-            program.store(Input { environment, arguments, stdin, stdout: stdout.clone() });
+        let mut store = program.store(Input {
+            environment,
+            arguments,
+            stdin,
+            stdout: stdout.clone(),
+            transcript: None,
+        });
         let instance = self.ours.linked.instantiate_async(&mut store).await.unwrap();
         (trace(&mut store, instance, calls).await, stdout.take(None))
     }

@@ -1,0 +1,38 @@
+//! `dayfly dev`: builds, serves, and builds again on each save.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::Args;
+
+use super::load::{LoadArgs, Mode};
+use super::serve::ServeArgs;
+use crate::project::Builder;
+use crate::watch::{self, Watched};
+
+#[derive(Args)]
+pub struct DevArgs {
+    #[command(flatten)]
+    load: LoadArgs,
+    #[command(flatten)]
+    pub serve: ServeArgs,
+}
+
+impl DevArgs {
+    pub fn run(&self) -> Result<()> {
+        let builder =
+            Arc::new(Builder::new(std::path::absolute(&self.load.config)?.with_file_name(""))?);
+        while !builder.build() && !self.has_earlier_build()? {
+            while builder.changed_files().is_none() {
+                std::thread::sleep(Duration::from_millis(200));
+            }
+        }
+        watch::watch(builder)?;
+        self.serve.run(&self.load, Mode::Dev)
+    }
+
+    fn has_earlier_build(&self) -> Result<bool> {
+        Ok(self.load.load(crate::server::runtime()?.handle(), Mode::Dev, false).is_ok())
+    }
+}

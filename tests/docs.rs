@@ -1,0 +1,210 @@
+//! The manual against the product. Its Rust snippets are doctests of the SDK.
+
+use std::fs;
+use std::net::TcpListener;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::support::{Guest, Site, entry, eventually};
+
+fn pages() -> Vec<(PathBuf, String)> {
+    let files = ["", "docs", "docs/sdk"]
+        .iter()
+        .flat_map(|folder| fs::read_dir(xtask::root().join(folder)).unwrap());
+    let pages = files
+        .map(|file| file.unwrap().path())
+        .filter(|path| path.extension().is_some_and(|kind| kind == "md"));
+    pages.map(|path| (path.clone(), fs::read_to_string(path).unwrap())).collect()
+}
+
+fn page(name: &str) -> String {
+    fs::read_to_string(xtask::root().join(name)).unwrap()
+}
+
+/// Each fenced block's language and content.
+fn blocks(page: &str) -> impl Iterator<Item = (&str, &str)> {
+    page.split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap())
+}
+
+#[test]
+fn every_configuration_in_the_manual_loads_without_a_warning() {
+    let mut checked = 0;
+    for (path, text) in pages() {
+        let is_config = |block: &str| {
+            ["[[module]]", "[server]", "[stores."].iter().any(|mark| block.contains(mark))
+        };
+        for (_, block) in
+            blocks(&text).filter(|(language, block)| *language == "toml" && is_config(block))
+        {
+            // Whatever the snippet names is made for it, and no registry is called.
+            let (mut site, quoted) = (Site::new(), |key| {
+                block.split(key).skip(1).map(|rest| rest.split('"').next().unwrap())
+            });
+            let mut config = block.replace("\"oci:", "\"");
+            for name in quoted("module = \"").chain(quoted("from_file = \"")) {
+                site = site.file(name.trim_start_matches("oci:"), Guest::ok().wat());
+            }
+            site = quoted("from_env = \"").fold(site, |site, name| site.env(name, "value"));
+            site =
+                ["public/x", "app/x", "www/x"].iter().fold(site, |site, name| site.file(name, ""));
+            if !block.contains("[[module]]") {
+                let keys = if block.contains("[stores.notes]") { "stores = ['notes']" } else { "" };
+                (site, config) =
+                    (site.file("m.wat", Guest::ok().wat()), config + &entry("/", "m.wat", keys));
+            }
+            let (succeeded, printed) = site.config(&config).run(&["check"]);
+            assert!(
+                succeeded && !printed.contains("warning"),
+                "{}:\n{block}\n{printed}",
+                path.display()
+            );
+            checked += 1;
+        }
+    }
+    assert!(checked > 10);
+}
+
+#[test]
+fn the_table_of_limits_has_the_hosts_own_defaults() {
+    // A change under [server] draws a warning, so none shows that these are the values in force.
+    let manual = page("docs/limits.md");
+    let keys = |heading| {
+        let section = manual.split_once(heading).unwrap().1.split("\n## ").next().unwrap();
+        let rows = section.lines().map(|row| row.split('`').collect::<Vec<_>>());
+        let rows = rows.filter(|cells| cells.len() > 4 && cells[0] == "| " && cells[2] == " | ");
+        let value = |text: &str| {
+            if text.parse::<u32>().is_ok() { text.to_owned() } else { format!("{text:?}") }
+        };
+        rows.map(|cells| format!("{} = {}\n", cells[1], value(cells[3]))).collect::<String>()
+    };
+    let host = Site::of(&Guest::ok(), "stores = ['s']").start();
+    let [module, server, store] =
+        ["## Module limits", "## Host limits", "## Store limits"].map(keys);
+    let config =
+        format!("{}{module}[server]\n{server}[stores.s]\n{store}", host.site.read("modules.toml"));
+    host.site.write("modules.toml", &config);
+    host.await_log("reloaded");
+    assert!(config.lines().count() > 25 && !host.log().contains("warning"), "{config}");
+}
+
+#[test]
+fn the_reference_has_every_command_and_flag() {
+    let (site, reference) = (Site::new(), page("docs/cli.md"));
+    let help = site.run(&["--help"]).1;
+    let commands = help.split_once("Commands:\n").unwrap().1.split("\n\n").next().unwrap().lines();
+    for command in
+        commands.filter_map(|line| line.split_whitespace().next()).filter(|name| *name != "help")
+    {
+        assert!(reference.contains(&format!("`dayfly {command}")), "{command}");
+        let help = site.run(&[command, "--help"]).1;
+        for flag in help.split([' ', '\n', '`', ']']).filter(|word| word.starts_with("--")) {
+            assert!(reference.contains(flag), "{flag}");
+        }
+    }
+}
+
+#[test]
+fn every_link_leads_to_a_file_and_a_heading() {
+    for (path, text) in pages() {
+        let prose: String = text.split("```").step_by(2).collect();
+        let links = prose.split("](").skip(1).map(|rest| rest.split(')').next().unwrap());
+        for link in links.filter(|link| !link.starts_with("https://")) {
+            let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
+            let target = if file.is_empty() { path.clone() } else { path.with_file_name(file) };
+            let slug = |heading: &str| {
+                heading
+                    .trim_start_matches('#')
+                    .trim()
+                    .to_lowercase()
+                    .replace(' ', "-")
+                    .replace([',', '`'], "")
+            };
+            let has_anchor = || {
+                fs::read_to_string(&target)
+                    .unwrap()
+                    .lines()
+                    .any(|l| l.starts_with('#') && slug(l) == anchor)
+            };
+            assert!(
+                target.exists() && (anchor.is_empty() || has_anchor()),
+                "{}: {link}",
+                path.display()
+            );
+        }
+    }
+}
+
+/// Follows the tutorial in an empty folder, on other ports. In a `console` block a line after `$` is
+/// run, and must print the lines below it, in which `…` stands for any text. An `sh` block is left
+/// running. Any other block is saved as the file that its first line names.
+#[test]
+#[ignore = "needs curl and crates.io; run `cargo xtask interop`"]
+fn the_tutorial_works_word_for_word() {
+    let ports = [(); 2]
+        .map(|()| TcpListener::bind("127.0.0.1:0").unwrap())
+        .map(|port| port.local_addr().unwrap().port());
+    let tutorial = page("docs/tutorial.md").split_once("## Make a project").unwrap().1.to_owned();
+    let tutorial = tutorial
+        .replace(":3000", &format!(":{}", ports[0]))
+        .replace(":3001", &format!(":{}", ports[1]));
+    let (site, mut server) = (Site::new(), None);
+    let installed = std::env::var_os("DAYFLY_INSTALLED")
+        .map_or(env!("CARGO_BIN_EXE_dayfly").into(), PathBuf::from);
+    let mut folder = site.path("data");
+    let shell = |folder: &Path, line: &str| {
+        let mut command = Command::new("sh");
+        command.args([
+            "-c",
+            &format!("PATH={:?}:$PATH; exec 2>&1; {line}", installed.with_file_name("")),
+        ]);
+        command
+            .current_dir(folder)
+            .env("XDG_CACHE_HOME", site.path("cache"))
+            .env_remove("CARGO_TARGET_DIR");
+        command
+    };
+
+    for (language, block) in blocks(&tutorial) {
+        if language == "sh" {
+            drop(server.take());
+            let line = format!("exec {} -l 127.0.0.1:{}", block.trim(), ports[0]);
+            server = Some(Running(shell(&folder, &line).spawn().unwrap()));
+            eventually("the host", || {
+                std::net::TcpStream::connect(("127.0.0.1", ports[0])).is_ok()
+            });
+        } else if language == "console" {
+            for step in format!("\n{block}").split("\n$ ").skip(1) {
+                let (line, expected) = step.split_once('\n').unwrap_or((step, ""));
+                if let Some(name) = line.strip_prefix("cd ") {
+                    folder.push(name);
+                    continue;
+                }
+                // A save takes a moment to go live.
+                eventually(&format!("{line:?} to print {expected:?}"), || {
+                    let printed = xtask::output(&mut shell(&folder, line)).unwrap();
+                    let mut rest = Some(printed.as_str());
+                    expected.trim().split('…').for_each(|part| {
+                        rest = rest.and_then(|rest| Some(rest.split_once(part)?.1))
+                    });
+                    assert!(
+                        rest.is_some() || line.starts_with("curl"),
+                        "{line} printed:\n{printed}"
+                    );
+                    rest.is_some()
+                });
+            }
+        } else {
+            let name = block.lines().next().unwrap().split_whitespace().nth(1).unwrap();
+            fs::write(folder.join(name), block).unwrap();
+        }
+    }
+}
+
+struct Running(std::process::Child);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}

@@ -1,0 +1,68 @@
+//! Every kind of trouble at once, for a bounded time.
+#![cfg(target_os = "linux")]
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use crate::support::{Guest, Host, Site, eventually, noise};
+
+/// Each is repeated on a thread of its own.
+const CLIENTS: [fn(&Host); 9] = [
+    |host| assert_eq!(host.get("/well").text(), "well"),
+    |host| {
+        assert!(host.request("POST", "/echo").body(noise(1_200_000)).send().body.len() == 1_200_000)
+    },
+    |host| assert!(host.get("/deployed").text().starts_with("version ")),
+    |host| assert_eq!(host.get("/loop").status, 504),
+    |host| assert_eq!(host.get("/trap").status, 500),
+    |host| drop(host.request("GET", "/flood").start().head()),
+    |host| {
+        let _unread = host.request("POST", "/flood").start();
+        std::thread::sleep(Duration::from_millis(400));
+    },
+    |host| assert_eq!(host.connect().send("GET /well HTTP/1.1\r\nX-Slow:").rest(), b""),
+    |host| {
+        assert_eq!(
+            host.connect().send("POST /echo HTTP/1.1\r\nContent-Length: 9\r\n\r\n").head().status,
+            408
+        )
+    },
+];
+
+/// Runs all clients for as long as `deploys` take, and returns the memory and descriptors after.
+fn round(host: &Host, deploys: std::ops::Range<u32>, idle_descriptors: usize) -> (u64, usize) {
+    let done = &AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        for client in CLIENTS {
+            scope.spawn(move || {
+                (0..100_000).take_while(|_| !done.load(Relaxed)).for_each(|_| client(host))
+            });
+        }
+        let deployer = scope.spawn(|| {
+            deploys.for_each(|n| host.deploy("/deployed", &Guest::says(&format!("version {n}"))))
+        });
+        let outcome = deployer.join();
+        done.store(true, Relaxed);
+        outcome.unwrap();
+    });
+    eventually("the descriptors to be given back", || host.descriptors() <= idle_descriptors + 2);
+    (host.memory("VmRSS"), host.descriptors())
+}
+
+#[test]
+fn healthy_routes_lose_no_request_and_the_host_stays_level() {
+    let dirty = "(drop (memory.grow (i32.const 64))) (memory.fill (i32.const 9000) (i32.const 1) (i32.const 4000000))";
+    let host = Site::new()
+        .route("/well", &Guest::says("well"), "")
+        .route("/echo", &Guest::ok().echo(), "")
+        .route("/deployed", &Guest::says("version 0"), "")
+        .route("/loop", &Guest::new().spin(), "timeout = '200ms'")
+        .route("/trap", &Guest::new().then(dirty).sleep(5).trap(), "")
+        .route("/flood", &Guest::ok().log("noise\n").flood(1_000_000), "timeout = '300ms'")
+        .server("header_timeout = '2s'\nbody_timeout = '2s'")
+        .with_admin()
+        .start();
+    let idle = host.descriptors();
+    let (early, late) = (round(&host, 1..30, idle), round(&host, 30..120, idle));
+    assert!(late.0 < early.0 + 25, "{early:?}, then {late:?}");
+}
