@@ -24,7 +24,7 @@ use std::path::PathBuf;
 
 use http::StatusCode;
 
-use crate::{Error, Request, Response, Result, Route, get, redirect_local};
+use crate::{Error, Request, Response, Result, Route, get, percent_decode, redirect_local};
 use source::{Entry, Source};
 
 /// A folder of files to serve, with its settings. Nothing is read until a request needs it.
@@ -82,13 +82,19 @@ impl Site {
 
     /// A route for `GET` and `HEAD` on every path. Put it last, or in a [`scope`](crate::scope).
     ///
+    /// A path with `%2F` or an empty segment is a 404, so that it cannot reach a file for which an
+    /// earlier route has a guard.
+    ///
     /// ```
     /// # use dayfly_sdk::{prelude::*, site::Site};
     /// let assets = scope("/assets", [Site::folder("build").route()]);
     /// ```
     #[track_caller]
     pub fn route(self) -> Route {
-        get("/<path..>", move |req| self.respond(&req, req.param("path")))
+        get("/<path..>", move |req| match req.param("path") {
+            path if is_as_routed(&req, path) => self.respond(&req, path),
+            _ => self.missing(),
+        })
     }
 
     /// Answers with the file at a decoded path of the site, for a handler that picks it.
@@ -129,6 +135,15 @@ impl Site {
             _ => Err(Error::unlocated(format!("the site has no file {page:?} for its 404s"))),
         }
     }
+}
+
+/// Whether the file's path has the segments that routing saw. Neither `/staff%2Fpay` nor
+/// `//staff/pay` matches a guarded `/staff`, though both would name a file in that folder.
+fn is_as_routed(req: &Request, path: &str) -> bool {
+    let sent = req.raw_path().strip_suffix('/').unwrap_or(req.raw_path());
+    let mut segments = path.rsplit('/').zip(sent.rsplit('/'));
+    path.is_empty()
+        || segments.all(|(name, sent)| !name.is_empty() && !percent_decode(sent).contains('/'))
 }
 
 /// The path is `/` for both `/site` and `/site/`, so at the mount point only the URL can tell.

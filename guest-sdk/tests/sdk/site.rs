@@ -249,9 +249,28 @@ fn a_missing_folder_or_404_page_is_the_servers_fault() {
 }
 
 #[test]
+fn no_other_spelling_of_a_path_gets_around_its_guard() {
+    let folder = Folder::of(&[("staff/pay.txt", "secret"), ("open/a.txt", "a")]);
+    let refuse = |_: Request, _: Next| text("No").with_status(StatusCode::FORBIDDEN);
+    let staff = Site::folder(folder.0.path().join("public/staff"));
+    let app = App::new([scope("/staff", [staff.route()]).with(refuse), folder.site().route()]);
+    for path in ["/staff/pay.txt", "/%73taff/pay.txt", "/staff//pay.txt"] {
+        assert_eq!(answer(&app, path), "403 No", "{path}");
+    }
+    for path in ["/staff%2Fpay.txt", "/%2fstaff/pay.txt", "//staff/pay.txt", "/open//a.txt"] {
+        assert_eq!(answer(&app, path), MISSING, "{path}");
+    }
+    assert_eq!(answer(&app, "/open/a.txt"), "200 a");
+
+    // What a scope has taken is no part of the file's path.
+    let app = App::new([scope("/<version>", [folder.site().route()])]);
+    assert_eq!(answer(&app, "/a%2Fb/open/a.txt"), "200 a");
+}
+
+#[test]
 fn dotfiles_are_hidden_until_asked_for() {
     let folder = Folder::of(&[(".env", "a"), ("sub/.git/config", "a")]);
-    for path in ["/.env", "/%2eenv", "/sub/.git/config", "/sub%2F.git%2Fconfig"] {
+    for path in ["/.env", "/%2eenv", "/sub/.git/config", "/sub/%2Egit/config"] {
         assert_eq!(answer(&app(folder.site()), path), MISSING);
         assert_eq!(answer(&app(folder.site().with_dotfiles()), path), "200 a");
     }
