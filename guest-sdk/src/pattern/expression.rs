@@ -180,14 +180,19 @@ fn push_literal<'a>(source: &mut String, pattern: &'a str) -> &'a str {
         let _ = write!(source, "%{byte:02X}");
     }
     source.push(')');
+    // A bare `%` in the path is a percent sign only where it cannot be the start of an escape.
+    let rest = &pattern[length..];
+    let digit_may_follow = rest.starts_with('<')
+        || matches!(first_unit(rest.as_bytes()), Some((Unit::Byte(b), _)) if b.is_ascii_hexdigit());
     if let Ok(text) = str::from_utf8(bytes)
         && text != "/"
+        && !(text == "%" && digit_may_follow)
     {
         source.push('|');
         source.push_str(&regex_lite::escape(text));
     }
     source.push(')');
-    &pattern[length..]
+    rest
 }
 
 /// Splits `(inside)after` at the parenthesis that closes the first.

@@ -65,6 +65,15 @@ fn literal_text_matches_its_escapes_except_for_slashes() {
 }
 
 #[test]
+fn a_literal_percent_sign_after_a_regex_is_not_the_start_of_an_escape() {
+    misses("/<a(x)>/%2541", "/x/%41");
+    misses("/<a(x)>/%25<b>", "/x/%41");
+    takes("/<a(x)>/%25<b>", "/x/%2541", "x,41");
+    takes("/<a(x)>/100%", "/x/100%", "x");
+    takes("/<a(x)>/5%off", "/x/5%off", "x");
+}
+
+#[test]
 fn a_parameter_takes_a_segment_or_the_rest_of_one() {
     takes("/hello/<a>/<b>/end", "/hello/x-1.y/z/end", "x-1.y,z");
     takes("/v<a>/x", "/v2.1/x", "2.1");
