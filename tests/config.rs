@@ -81,6 +81,8 @@ fn common_slips_get_the_way_to_mend_them() {
         (entry("/", "guest.wat", "max_concurrency = 0"), "at least 1"),
         (entry("/", "guest.wat", "").replace("[[module]]", "[module]"), "double brackets"),
         ("[[module]]\nroute = “/”".into(), "curly quotes"),
+        ("[[module]]\rroute = '/'\r".into(), "CR alone"),
+        ("```toml\n[[module]]\n```".into(), "Markdown fences"),
         (String::new(), "module = []"),
     ] {
         let site = Site::new().file("guest.wat", hello().wat()).file("modules.toml", config);

@@ -164,6 +164,30 @@ fn a_hand_edit_made_during_a_deploy_is_kept() {
 }
 
 #[test]
+fn a_hand_edit_of_the_same_module_is_not_overwritten() {
+    let host = Site::of(&Guest::says("v1"), "").with_admin().args(&["--no-watch"]).start();
+    host.site.write("modules.toml", entry("/...", "mine.wat", ""));
+    assert_refused(&host, &["deploy", "guest.wat", "--route", "/..."], "edited by hand");
+}
+
+#[test]
+fn an_overloaded_host_still_takes_a_checked_deploy() {
+    let declaring = Guest::new().print("/x _start").export("_routes");
+    let site = Site::new().route("/other", &declaring, "").route(
+        "/hung",
+        &Guest::new().wait(),
+        &format!("{VOLUME}max_concurrency = 1"),
+    );
+    let host =
+        site.server("max_instances = 1").file("next.wat", Guest::ok().wat()).with_admin().start();
+    let _hung = host.hold("/hung");
+    assert_mentions(
+        &host.order(&["deploy", "next.wat", "--route", "/hung", "--check", "/hung"]),
+        &["now serves"],
+    );
+}
+
+#[test]
 fn a_file_that_is_broken_read_only_or_out_of_room_is_refused() {
     let host = Site::of(&Guest::says("v1"), "").with_admin().preamble("ulimit -f 400").start();
     let (config, deploy) =

@@ -36,6 +36,17 @@ fn streams_on_one_connection_keep_their_bodies_apart() {
 }
 
 #[test]
+fn the_hosts_own_answers_to_head_have_no_body() {
+    let host = Host::of(&Guest::new().trap(), "");
+    for (path, status) in [("healthz", 200), ("", 500)] {
+        block_on(async {
+            let reply = client().head(url(&host) + path).send().await.unwrap();
+            assert_eq!((reply.status().as_u16(), reply.bytes().await.unwrap().len()), (status, 0));
+        });
+    }
+}
+
+#[test]
 fn a_failure_while_streaming_resets_the_stream() {
     let host = Host::of(&Guest::ok().flood(1).trap(), "");
     assert!(block_on(async { client().get(url(&host)).send().await?.bytes().await }).is_err());

@@ -56,9 +56,13 @@ fn a_module_finds_nothing_of_the_one_before_it() {
         &Guest::ok().then(dump),
         "",
     );
-    let host = site.server("max_instances = 1").start();
+    // The pool has two slots, so the third module always takes over one of the others'.
+    let host = site
+        .route("/more", &Guest::says("more").then(fill), "")
+        .server("max_instances = 1")
+        .start();
     for _ in 0..3 {
-        assert_eq!(host.get("/fill").status, 200);
+        assert_eq!([host.get("/fill").status, host.get("/more").status], [200, 200]);
         assert!(host.get("/dump").body == vec![0; 4_192_256]);
     }
 }

@@ -19,6 +19,13 @@ fn loops_sleeps_and_start_functions_time_out() {
 }
 
 #[test]
+fn a_long_row_of_calls_without_a_loop_times_out() {
+    let calls = "(drop (call $random_get (i32.const 0) (i32.const 200000000)))".repeat(200);
+    let guest = Guest::new().then("(drop (memory.grow (i32.const 3100)))").then(&calls);
+    assert_eq!(Host::of(&guest, "timeout = '100ms'").get("/").status, 504);
+}
+
+#[test]
 fn a_call_that_blocks_in_the_kernel_times_out() {
     let host = Host::of(&Guest::new().print_file("pipe"), &format!("{VOLUME}timeout = '100ms'"));
     xtask::run(std::process::Command::new("mkfifo").arg(host.site.path("data/pipe"))).unwrap();

@@ -4,7 +4,7 @@ use std::net::TcpStream;
 
 use rustix::process::Signal;
 
-use crate::support::{Guest, Host, Site, VOLUME, eventually};
+use crate::support::{Guest, Host, Request, Site, VOLUME, eventually};
 
 fn patient() -> Guest {
     Guest::new().wait().print("Status: 200\n\ndone")
@@ -13,11 +13,13 @@ fn patient() -> Guest {
 #[test]
 fn a_signal_closes_the_port_and_lets_requests_finish() {
     for signal in [Signal::TERM, Signal::INT] {
-        let mut host = Host::of(&patient(), VOLUME);
+        let mut host =
+            Site::of(&patient(), VOLUME).server("header_timeout = '1h'").with_admin().start();
         let (mut idle, mut busy) = (host.connect(), host.hold("/"));
         host.signal(signal);
         eventually("the port to close", || TcpStream::connect(host.address).is_err());
         assert_eq!(idle.rest(), b"");
+        assert_eq!(Request::new(host.announced("Admin: "), "GET", "/readyz").send().status, 503);
         host.release();
         let reply = busy.reply();
         assert_eq!((reply.text(), reply.header("connection")), ("done", Some("close")));

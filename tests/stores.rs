@@ -219,6 +219,31 @@ fn a_full_store_refuses_writes_until_there_is_room() {
 }
 
 #[test]
+fn what_has_expired_makes_room_in_a_full_store() {
+    let small = (0..150)
+        .fold(Script::new(), |script, n| script.set(&n.to_string(), &"v".repeat(300), 1500));
+    let site = Site::new().route("/small", &small.0, "stores = ['main']");
+    let site = site.route(
+        "/large",
+        &Script::new().set("large", &"v".repeat(50_000), 0).0,
+        "stores = ['main']",
+    );
+    let host = site.config("[stores.main]\nmax_size = '80KiB'").start();
+    host.get("/small");
+    eventually("room for a large value", || host.get("/large").text() == "0 ");
+}
+
+#[test]
+fn a_store_whose_file_is_deleted_starts_anew_and_keeps_what_follows() {
+    let mut host = Script::new().increment("n", 1).serve("");
+    host.get("/");
+    std::fs::remove_dir_all(host.site.path(".dayfly")).unwrap();
+    assert_eq!(host.get("/").text(), "01 ");
+    host.restart();
+    assert_eq!(host.get("/").text(), "02 ");
+}
+
+#[test]
 fn a_file_in_format_1_opens_and_one_in_a_later_format_is_left_alone() {
     let host = Script::new().get("kept").get("expired").serve("");
     host.site.write(".dayfly/stores/main.sqlite", "");

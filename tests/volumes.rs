@@ -40,7 +40,7 @@ fn a_volume_that_vanishes_fails_requests_until_it_is_back() {
     let host = Host::of(&Guest::ok().print_file("name"), VOLUME);
     fs::remove_dir(host.site.path("data")).unwrap();
     assert_eq!(host.get("/").status, 500);
-    assert_mentions(&host.await_log("it failed"), &["cannot open the volume data"]);
+    assert_mentions(&host.await_log("it failed"), &["cannot open the volume at /"]);
     host.site.write("data/name", "back");
     assert_eq!(host.get("/").text(), "back");
 }
@@ -63,4 +63,43 @@ fn a_read_only_volume_gives_large_reads_and_listings_but_no_pipe() {
     let reply = site.file("data/large", noise(3 << 20)).start().get("/");
     // One event for the sleep, ENOTSUP for the pipe, and success for the listing.
     assert!(reply.body == [&b"1580"[..], &noise(3 << 20)].concat());
+}
+
+#[test]
+fn a_link_made_in_a_writable_volume_does_not_move_a_volume_inside_it() {
+    let inner = r#"volumes = { "/" = { path = "data/public", read_only = true } }"#;
+    let site = Site::new().route("/write", &Guest::ok(), VOLUME).route(
+        "/read",
+        &Guest::ok().print_file("name"),
+        inner,
+    );
+    let host = site.file("data/public/name", "public").file("name", "private").start();
+    assert_eq!(host.get("/read").text(), "public");
+    // As the guest on /write could.
+    fs::rename(host.site.path("data/public"), host.site.path("data/old")).unwrap();
+    symlink("..", host.site.path("data/public")).unwrap();
+    assert_eq!(host.get("/read").status, 500);
+    assert_mentions(&host.site.run(&["check"]).1, &["error", "without following links"]);
+}
+
+#[test]
+fn positioned_reads_and_writes_work() {
+    let import = |name| {
+        format!(
+            r#"(import "wasi_snapshot_preview1" "{name}" (func ${name} (param i32 i32 i32 i64 i32) (result i32)))"#
+        )
+    };
+    let call = |name, at| {
+        format!(
+            "(drop (call ${name} (i32.load (i32.const 48)) (i32.const 32) (i32.const 1) (i64.const {at}) (i32.const 40)))"
+        )
+    };
+    let guest = Guest::ok()
+        .import(&(import("fd_pread") + &import("fd_pwrite")))
+        .then("(drop (memory.grow (i32.const 20))) (i32.store (i32.const 32) (global.get $buffer)) (i32.store (i32.const 36) (i32.const 500000))")
+        .with(&[b"in"], &format!("(drop (call $open {{}} (i32.const 0))) {}", call("fd_pread", 2)))
+        .then("(i32.store (i32.const 36) (i32.load (i32.const 40)))")
+        .with(&[b"out"], &format!("(drop (call $open {{}} (i32.const 1))) {}", call("fd_pwrite", 1)));
+    let host = Site::of(&guest, VOLUME).file("data/in", "abcd").start();
+    assert_eq!((host.get("/").status, host.site.read("data/out").as_str()), (200, "\0cd"));
 }

@@ -138,6 +138,11 @@ fn a_changed_host_limit_is_said_to_need_a_restart() {
 #[test]
 fn a_volume_that_holds_the_configuration_is_warned_of() {
     let log = Host::of(&Guest::ok(), r#"volumes = { "/" = "." }"#).log();
-    assert_mentions(&log, &["lets the guest rewrite modules.toml", "read_only"]);
+    assert_mentions(&log, &["lets the guest rewrite", "read_only"]);
+    let site = Site::new().route("/a", &Guest::ok(), VOLUME).file("data/b.wat", version("b"));
+    assert_mentions(
+        &site.config(&entry("/b", "data/b.wat", "")).start().log(),
+        &["rewrite data/b.wat"],
+    );
     assert!(!Host::of(&Guest::ok(), VOLUME).log().contains("warning"));
 }

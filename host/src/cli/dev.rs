@@ -6,8 +6,8 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Args;
 
-use super::load::{LoadArgs, Mode};
-use super::serve::ServeArgs;
+use super::load::{LoadArgs, Purpose};
+use super::serve::{Mode, ServeArgs};
 use crate::project::Builder;
 use crate::watch::{self, Watched};
 
@@ -33,6 +33,6 @@ impl DevArgs {
     }
 
     fn has_earlier_build(&self) -> Result<bool> {
-        Ok(self.load.load(crate::server::runtime()?.handle(), Mode::Dev, false).is_ok())
+        Ok(self.load.load(crate::server::runtime()?.handle(), Purpose::default()).is_ok())
     }
 }

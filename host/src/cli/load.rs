@@ -9,11 +9,12 @@ use super::complain;
 use super::wagi::WagiArgs;
 use crate::loader::{Loaded, Loader, Options};
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Mode {
-    Normal,
-    /// Clients are shown why a guest failed.
-    Dev,
+/// What serving adds to a load.
+#[derive(Default)]
+pub struct Purpose {
+    pub has_admin: bool,
+    pub shows_crashes: bool,
+    pub secrets: Vec<PathBuf>,
 }
 
 #[derive(Args)]
@@ -48,8 +49,7 @@ impl LoadArgs {
     pub fn load(
         &self,
         runtime: &tokio::runtime::Handle,
-        mode: Mode,
-        keep_bytes: bool,
+        purpose: Purpose,
     ) -> Result<(Loader, Loaded)> {
         self.wagi.refuse_bindle()?;
         let settings = self.wagi.cache_settings()?;
@@ -62,8 +62,9 @@ impl LoadArgs {
             module_cache: self.module_cache.clone().or(cache.clone()),
             cache: cache.filter(|_| settings.enabled),
             state: self.state_dir(),
-            keep_bytes,
-            shows_crashes: mode == Mode::Dev,
+            keep_bytes: purpose.has_admin,
+            shows_crashes: purpose.shows_crashes,
+            secrets: purpose.secrets,
             runtime: runtime.clone(),
         })?;
         if loaded.report.has_errors() {

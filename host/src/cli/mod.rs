@@ -14,8 +14,9 @@ use std::process::ExitCode;
 use anyhow::{Result, anyhow};
 use clap::{CommandFactory, Parser, Subcommand};
 
-use load::{LoadArgs, Mode};
+use load::{LoadArgs, Purpose};
 use output::{complain, say};
+use serve::Mode;
 
 use crate::report::{Report, cause};
 use crate::{log, project, server};
@@ -91,7 +92,7 @@ fn run(cli: Cli) -> Result<()> {
         Command::Dev(dev) => dev.run()?,
         Command::Check(args) => {
             let runtime = server::runtime()?;
-            let (_, loaded) = args.load(runtime.handle(), Mode::Normal, false)?;
+            let (_, loaded) = args.load(runtime.handle(), Purpose::default())?;
             say(format_args!(
                 "Routes:\n{}{} is ready to serve",
                 loaded.table,

@@ -9,7 +9,7 @@ use clap::Args;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::oneshot;
 
-use super::load::{LoadArgs, Mode};
+use super::load::{LoadArgs, Purpose};
 use super::say;
 use crate::admin::{Admin, Token};
 use crate::cgi::Origin;
@@ -18,6 +18,13 @@ use crate::quota::DESCRIPTORS;
 use crate::server::{self, Listener, Settings};
 use crate::tls::Identity;
 use crate::watch::{self, Trigger, Watched};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    Normal,
+    /// Clients are shown why a guest failed.
+    Dev,
+}
 
 #[derive(Args)]
 pub struct ServeArgs {
@@ -90,8 +97,11 @@ impl ServeArgs {
             identity.map(|(certificate, key)| Identity::load(certificate, key)).transpose()?;
         let tls = identity.as_ref().map(Identity::acceptor).transpose()?;
         let settings = Settings { endpoint: None, tls, hostname: self.hostname.clone() };
-        let (loader, loaded) =
-            load.load(&tokio::runtime::Handle::current(), mode, token.is_some())?;
+        let secrets =
+            [&self.tls_key, &self.admin_token_file].into_iter().flatten().cloned().collect();
+        let purpose =
+            Purpose { has_admin: token.is_some(), shows_crashes: mode == Mode::Dev, secrets };
+        let (loader, loaded) = load.load(&tokio::runtime::Handle::current(), purpose)?;
         let state = State::new(loader.options.state.clone());
         let mut announcement = format!("Routes:\n{}", loaded.table);
         let deployer = Arc::new(Deployer::new(loader, loaded, self.access_log));

@@ -101,19 +101,22 @@ fn syntax_error(text: &str, error: &TomlError) -> Problem {
     let line = text::line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
     let source = text.lines().nth(line - 1).unwrap_or_default();
     let problem = Problem::error(format!("not valid TOML: {}", error.message().trim())).at(line);
-    if source.contains(['“', '”', '‘', '’']) {
-        problem.help("replace the curly quotes with straight ones")
+    let help = if text.contains('\r') && !text.contains('\n') {
+        "the lines end in CR alone; save the file with LF or CRLF"
+    } else if source.starts_with("```") {
+        "remove the Markdown fences around the text"
+    } else if source.contains(['“', '”', '‘', '’']) {
+        "replace the curly quotes with straight ones"
     } else if source.contains('\u{A0}') {
-        problem.help("replace the no-break spaces with plain ones")
+        "replace the no-break spaces with plain ones"
     } else if source.contains('\\') {
-        problem.help(value::BACKSLASHES)
+        value::BACKSLASHES
     } else if source.contains("[module]") {
-        problem.help(DOUBLE_BRACKETS)
-    } else if text.contains('\r') && !text.contains('\n') {
-        problem.help("the lines end in CR alone; save the file with LF or CRLF")
+        DOUBLE_BRACKETS
     } else {
-        problem
-    }
+        return problem;
+    };
+    problem.help(help)
 }
 
 /// The table in which a misplaced key would be understood.

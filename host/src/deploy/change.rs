@@ -76,6 +76,13 @@ impl Deployer {
         };
 
         let original = fs::read(&config).map_err(Refusal::storage("read", &config))?;
+        let written = text::decode(&original).ok().and_then(|text| Editor { text }.module(route));
+        if written.is_some() && written.as_ref() != live.get(route).map(|mount| &mount.source) {
+            return Err(Refusal::Conflict(format!(
+                "the `module` of route \"{route}\" was edited by hand, and that is not live yet; \
+                 let it load (SIGHUP, under `--no-watch`), or undo it"
+            )));
+        }
         let reference = digest.map(|digest| state.reference(digest, &config)).transpose()?;
         let edited = match edit(&original, order, reference.as_deref(), &mut record) {
             Ok(edited) => edited.ok_or_else(|| {

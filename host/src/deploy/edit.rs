@@ -15,6 +15,10 @@ pub struct Editor {
 pub struct Unreadable;
 
 impl Editor {
+    pub fn module(&self, route: &Pattern) -> Option<String> {
+        Some(find(&self.parse().ok()?, route)?.table().get("module")?.as_str()?.to_owned())
+    }
+
     /// Points `route` at `module`. A route that is not there is added, with the settings in
     /// `template`, the text of a `[[module]]`, or else with none.
     pub fn set(

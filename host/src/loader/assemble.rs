@@ -98,7 +98,7 @@ fn routes(parts: &Parts<'_>, report: &mut Report) -> Result<Vec<(Pattern, String
     let (parent, entrypoint) = (&entry.route.value, &entry.entrypoint);
     let mut routes = Vec::new();
     if compiled.exports(declared::EXPORT) {
-        // Its limits, but none of its grants, and no place in its queue.
+        // Its limits, but none of its grants.
         let grants =
             Grants { route: parent.to_string(), limits: entry.limits.clone(), ..Grants::default() };
         let program = parts.sandbox.program(compiled, declared::EXPORT, grants)?;

@@ -40,6 +40,7 @@ async fn run(program: Program) -> Result<Vec<u8>, Problem> {
         stdin: Box::new(std::io::empty()),
         stdout: stdout.clone(),
         transcript: None,
+        skips_queues: true,
     }));
     let mut output = Vec::new();
     std::future::poll_fn(|cx| {

@@ -2,8 +2,6 @@
 
 use std::path::Path;
 
-use super::Options;
-use super::resolve::Resolved;
 use crate::cgi::lets_client_pass_options;
 use crate::config::{Config, Entry, ServerLimits};
 use crate::digest::Digest;
@@ -66,34 +64,4 @@ fn outgrows(entry: &Entry, server: &ServerLimits) -> Option<Problem> {
     };
     let warning = Problem::warning(format!("`{key}` is over `{cap}`, which all modules share"));
     Some(warning.help(format!("lower `{key}`, or raise `{cap}` under [server]")))
-}
-
-/// Warns of a volume through which a guest could change what the host runs.
-pub fn exposure(resolved: &Resolved<'_>, options: &Options, report: &mut Report) {
-    // Through the nearest folder that exists, as the state folder may not yet.
-    let real = |path: &Path| {
-        let path = std::path::absolute(path).ok()?;
-        path.ancestors()
-            .find_map(|known| Some(known.canonicalize().ok()?.join(path.strip_prefix(known).ok()?)))
-    };
-    for (volume, written) in resolved.volumes.iter().zip(&resolved.entry.volumes) {
-        let Some(folder) = real(&volume.host).filter(|_| !volume.read_only) else { continue };
-        let guarded = [&options.config, &options.state]
-            .into_iter()
-            .chain(&resolved.file)
-            .chain(&options.env_files)
-            .chain(&options.cache)
-            .chain(&options.module_cache);
-        let mut inside =
-            guarded.filter(|path| real(path).is_some_and(|path| path.starts_with(&folder)));
-        if let Some(path) = inside.next() {
-            let (name, path) = (&written.value.host, path.display());
-            let warning = format!(
-                "the volume {name} lets the guest rewrite {path}, and so what the host runs"
-            );
-            let warning =
-                Problem::warning(warning).help("give it a folder of its own, or set `read_only`");
-            report.push(warning.about_route(&resolved.entry.route.value).at(written.line));
-        }
-    }
 }

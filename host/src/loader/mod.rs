@@ -6,6 +6,7 @@
 mod assemble;
 mod compile;
 mod declared;
+mod exposure;
 mod lint;
 mod modules;
 mod paths;
@@ -43,6 +44,8 @@ pub struct Options {
     /// Whether each module's bytes stay in memory, for a deploy to store what it replaces.
     pub keep_bytes: bool,
     pub shows_crashes: bool,
+    /// The host's own key and token files, which no volume should hold.
+    pub secrets: Vec<PathBuf>,
     /// Drives pulls and `_routes`.
     pub runtime: tokio::runtime::Handle,
 }
@@ -134,10 +137,18 @@ impl Loader {
             let mut paths = Paths { config: &self.options.config, inputs: &mut inputs };
             let mut resolved = resolve::resolve(entry, &mut paths, &mut report);
             resolved.environment.extend(shared.clone());
-            lint::exposure(&resolved, &self.options, &mut report);
             let digest = fetch(&mut self.modules, &mut batch, &resolved, paths, &mut report);
             entries.push((resolved, digest));
         }
+        let Options { state, cache, module_cache, secrets, .. } = &self.options;
+        let guarded = [state]
+            .into_iter()
+            .chain(cache)
+            .chain(module_cache)
+            .chain(secrets)
+            .map(PathBuf::as_path);
+        let mut resolved: Vec<_> = entries.iter_mut().map(|(resolved, _)| resolved).collect();
+        exposure::check(&mut resolved, inputs.files().chain(guarded), &mut report);
         let modules = self.modules.compile(batch, &self.sandbox);
 
         let (mut table, mut order) = (Table::default(), lint::Order::default());

@@ -80,7 +80,13 @@ impl Resolver<'_, '_> {
                 );
             }
             let (guest, read_only) = (volume.guest.clone(), volume.read_only);
-            volumes.push(Volume { guest, read_only, local: is_local(&host), host });
+            volumes.push(Volume {
+                guest,
+                read_only,
+                local: is_local(&host),
+                host,
+                ..Volume::default()
+            });
         }
         volumes
     }

@@ -47,6 +47,12 @@ impl Gate {
         turn.await.map_err(|_| Refused::WaitedTooLong)
     }
 
+    /// Enters at once, even if that is one too many.
+    pub fn force(&self) -> Pass<'_> {
+        self.inside.fetch_add(1, SeqCst);
+        Pass(self)
+    }
+
     pub fn inside(&self) -> usize {
         self.inside.load(SeqCst)
     }

@@ -106,7 +106,8 @@ impl Engines {
 }
 
 fn pool(limits: &ServerLimits) -> InstanceAllocationStrategy {
-    let slots = u32::try_from(limits.max_instances).unwrap_or(u32::MAX);
+    // One more, for the run that skips the queues. Deploys make theirs one at a time.
+    let slots = u32::try_from(limits.max_instances + 1).unwrap_or(u32::MAX);
     // The scan finds the pages that a guest dirtied, and only those are reset by hand. Without
     // it the whole resident part is, which costs as much as it saves.
     let resident = if PoolingAllocationConfig::is_pagemap_scan_available() { 2 << 20 } else { 0 };

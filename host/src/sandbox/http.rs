@@ -43,6 +43,7 @@ pub fn add_to(linker: &mut Linker<State>) -> wasmtime::Result<()> {
     linker.func_wrap_async(MODULE, "req", |mut caller, arguments| {
         Box::new(async move {
             let (memory, state) = State::of(&mut caller)?;
+            state.pace().await;
             Ok(code(request(memory, state, arguments).await))
         })
     })?;

@@ -14,6 +14,7 @@ mod scheduler;
 mod state;
 mod stderr;
 mod transcript;
+mod volume;
 mod wasi;
 
 use std::path::Path;
@@ -25,10 +26,11 @@ use engine::Engines;
 pub use failure::Failure;
 pub use format::to_binary;
 pub use pipe::Pipe;
-pub use program::{Grants, Program, Volume};
+pub use program::{Grants, Program};
 use scheduler::Scheduler;
 pub use state::Input;
 pub use transcript::Transcript;
+pub use volume::Volume;
 
 use crate::config::ServerLimits;
 use crate::digest::Digest;

@@ -12,7 +12,7 @@ use wasmtime_wasi::I32Exit;
 
 use super::scheduler::{FIRST_SLICE, Scheduler};
 use super::state::{Input, State};
-use super::{Compiled, Failure};
+use super::{Compiled, Failure, Volume};
 use crate::config::{Limits, ServerLimits};
 use crate::outbound::Outbound;
 use crate::quota::Quota;
@@ -30,15 +30,6 @@ pub struct Grants {
     pub stores: Vec<Arc<crate::store::Store>>,
     pub limits: Limits,
     pub quota: Arc<Quota>,
-}
-
-#[derive(Clone)]
-pub struct Volume {
-    pub guest: String,
-    pub host: PathBuf,
-    pub read_only: bool,
-    /// Whether its file system is on this machine, so that no call on it can hang.
-    pub local: bool,
 }
 
 impl Grants {
@@ -65,16 +56,17 @@ impl Program {
     /// Waits for a place, then runs a new instance. Dropping the future stops the guest.
     pub async fn run(self: &Arc<Self>, input: Input) -> Result<(), Failure> {
         let Grants { limits, quota, .. } = &self.grants;
-        let _in_module = quota
-            .instances
-            .enter(limits.max_concurrency, limits.max_queue, limits.queue_timeout)
-            .await
-            .map_err(Failure::ModuleBusy)?;
-        // The modules' own limits bound this queue.
-        let _in_host = (self.scheduler.instances)
-            .enter(self.server.max_instances, usize::MAX, limits.queue_timeout)
-            .await
-            .map_err(|_| Failure::HostBusy)?;
+        let (module, host) = (&quota.instances, &self.scheduler.instances);
+        let _passes = if input.skips_queues {
+            (module.force(), host.force())
+        } else {
+            let in_module =
+                module.enter(limits.max_concurrency, limits.max_queue, limits.queue_timeout);
+            let in_module = in_module.await.map_err(Failure::ModuleBusy)?;
+            // The modules' own limits bound this queue.
+            let in_host = host.enter(self.server.max_instances, usize::MAX, limits.queue_timeout);
+            (in_module, in_host.await.map_err(|_| Failure::HostBusy)?)
+        };
         self.scheduler.wake();
 
         let outcome = within(limits.timeout, pin!(self.instantiate_and_call(input))).await;
@@ -106,7 +98,7 @@ impl Program {
         store.data_mut().stock.take_fault().map_or(outcome, Err)
     }
 
-    async fn take_turn(self: Arc<Self>) {
+    pub(super) async fn take_turn(self: Arc<Self>) {
         self.scheduler.take_turn(&self.grants.quota).await;
     }
 
@@ -132,19 +124,19 @@ async fn call(
     function.typed::<(), ()>(&*store)?.call_async(store, ()).await
 }
 
-/// A timeout whose timer starts when `future` first waits. A guest does that within its first
+/// A timeout whose timer is set when `future` first waits. A guest does that within its first
 /// time slice, and most end before, so they never touch the timer wheel.
 fn within<F: Future>(
     limit: Duration,
     mut future: Pin<&mut F>,
 ) -> impl Future<Output = Option<F::Output>> {
-    let mut timer = None;
+    let (deadline, mut timer) = (tokio::time::Instant::now() + limit, None);
     std::future::poll_fn(move |cx| {
         if let Poll::Ready(output) = future.as_mut().poll(cx) {
             return Poll::Ready(Some(output));
         }
         // Unconstrained, or a guest that spends the task's whole budget would hide the timer.
-        let sleep = || Box::pin(tokio::task::unconstrained(tokio::time::sleep(limit)));
+        let sleep = || Box::pin(tokio::task::unconstrained(tokio::time::sleep_until(deadline)));
         timer.get_or_insert_with(sleep).as_mut().poll(cx).map(|()| None)
     })
 }

@@ -1,6 +1,6 @@
 //! Shares the cores out: counts running instances, and ticks the clock on which they yield.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock, Weak};
 use std::thread::{self, Thread};
 use std::time::Duration;
@@ -20,6 +20,8 @@ const IDLE_TICKS_BEFORE_SLEEP: u32 = 50;
 #[derive(Default)]
 pub struct Scheduler {
     pub instances: Gate,
+    /// The engines' epoch, which Wasmtime does not let the host read.
+    ticks: AtomicU64,
     asleep: AtomicBool,
     slice_outrun: AtomicBool,
     ticker: OnceLock<Thread>,
@@ -46,6 +48,10 @@ impl Scheduler {
         tokio::task::yield_now().await;
     }
 
+    pub fn ticks(&self) -> u64 {
+        self.ticks.load(SeqCst)
+    }
+
     /// Call after entering `instances`: the ticker sleeps while the host is idle.
     pub fn wake(&self) {
         if self.asleep.load(SeqCst) {
@@ -69,6 +75,7 @@ fn tick(scheduler: &Weak<Scheduler>, engines: &[Engine]) {
         let idle = shared.instances.inside() == 0;
         let outrun = shared.slice_outrun.swap(false, SeqCst);
         fast_ticks = if outrun { TICKS_BEFORE_SLOWING } else { fast_ticks.saturating_sub(1) };
+        shared.ticks.fetch_add(1, SeqCst);
         drop(shared);
         if drowsy && idle {
             thread::park();

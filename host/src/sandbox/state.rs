@@ -7,6 +7,7 @@ use bytesize::ByteSize;
 use wasmtime::{Caller, Memory, ResourceLimiter, format_err};
 
 use super::http::Responses;
+use super::scheduler::FIRST_SLICE;
 use super::stderr::Stderr;
 use super::wasi::{Descriptors, Stock};
 use super::{Pipe, Program, Transcript};
@@ -19,6 +20,8 @@ pub struct Input {
     pub stdin: Box<dyn Read + Send>,
     pub stdout: Arc<Pipe>,
     pub transcript: Option<Transcript>,
+    /// For the runs that a deploy makes, which must work while the host is overloaded.
+    pub skips_queues: bool,
 }
 
 pub struct State {
@@ -30,6 +33,7 @@ pub struct State {
     pub responses: Responses,
     /// What the last read of a store gave, until the guest takes it.
     pub store_result: Vec<u8>,
+    slice_began: u64,
     memory: Option<Memory>,
     memory_bytes: Growth,
     table_elements: Growth,
@@ -38,6 +42,7 @@ pub struct State {
 impl State {
     pub fn new(program: Arc<Program>, input: Input) -> Self {
         Self {
+            slice_began: program.scheduler.ticks(),
             program,
             stderr: Stderr::new(input.transcript.clone()),
             input,
@@ -48,6 +53,15 @@ impl State {
             memory: None,
             memory_bytes: Growth::default(),
             table_elements: Growth::default(),
+        }
+    }
+
+    /// Gives way if the time slice is spent. Every import that can be long starts with this, as
+    /// Wasmtime looks at the epoch in loops only, and not between one call and the next.
+    pub async fn pace(&mut self) {
+        if self.program.scheduler.ticks() >= self.slice_began + FIRST_SLICE {
+            Box::pin(self.program.clone().take_turn()).await;
+            self.slice_began = self.program.scheduler.ticks();
         }
     }
 

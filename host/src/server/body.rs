@@ -30,6 +30,11 @@ impl Body {
         Self { ready: start, rest: Some(Box::new(rest)), ..Self::default() }
     }
 
+    /// Drops the bytes that are ready, and says how many there were, if any.
+    pub(super) fn discard(&mut self) -> Option<usize> {
+        Some(std::mem::take(&mut self.ready).len()).filter(|length| *length > 0)
+    }
+
     pub(super) fn encode(&mut self, mut encoder: Encoder) {
         let encoded = match &mut self.rest {
             None => encoder.finish(&self.ready),

@@ -54,7 +54,12 @@ pub async fn serve(port: Arc<Port>, stream: TcpStream, remote: SocketAddr, surpl
 
 impl Connection {
     async fn speak(self: &Arc<Self>, socket: Socket) {
-        let (transport, is_http2) = match negotiate(socket, self.port.settings.tls.as_ref()).await {
+        let negotiated = tokio::select! {
+            biased;
+            negotiated = negotiate(socket, self.port.settings.tls.as_ref()) => negotiated,
+            () = self.closing() => return,
+        };
+        let (transport, is_http2) = match negotiated {
             Ok((transport, is_http2)) => (TokioIo::new(transport), is_http2),
             Err(error) => return tracing::debug!("no connection with {}: {error}", self.remote),
         };
@@ -91,6 +96,21 @@ impl Connection {
         &self.port.host
     }
 
+    /// Probes and metrics are wanted to the very end, so the admin listener does not drain.
+    fn is_closing(&self) -> bool {
+        self.port.settings.endpoint.is_none() && self.host().drain.is_closing()
+    }
+
+    async fn closing(&self) {
+        let notice = self.host().drain.closing();
+        if !self.is_closing() {
+            notice.await;
+        }
+        if !self.is_closing() {
+            std::future::pending().await
+        }
+    }
+
     /// Runs `http`, and tells it to `close` when the host has drained.
     async fn until_closed<C: Future>(
         &self,
@@ -105,7 +125,7 @@ impl Connection {
             if !std::mem::replace(&mut subscribed, true) {
                 let _: Poll<()> = closing.as_mut().poll(cx);
             }
-            if self.host().drain.is_closing() && !std::mem::replace(&mut closed, true) {
+            if self.is_closing() && !std::mem::replace(&mut closed, true) {
                 close(http.as_mut());
             }
             http.as_mut().poll(cx)
@@ -119,6 +139,7 @@ impl Connection {
     ) -> impl Future<Output = Result<Response<Body>, Infallible>> {
         let in_flight = self.activity.begin();
         let (version, has_body) = (request.version(), !request.body().is_end_stream());
+        let is_head = request.method() == http::Method::HEAD;
         async move {
             let outcome = match &self.port.settings.endpoint {
                 _ if self.surplus => Err(plain::status(StatusCode::SERVICE_UNAVAILABLE)),
@@ -127,6 +148,10 @@ impl Connection {
             };
             let body_unread = has_body && outcome.is_err();
             let (Ok(mut response) | Err(mut response)) = outcome;
+            // hyper leaves this to us under HTTP/2.
+            if is_head && let Some(length) = response.body_mut().discard() {
+                let _ = response.headers_mut().try_insert(header::CONTENT_LENGTH, length.into());
+            }
             if body_unread {
                 self.activity.leave_body_unread();
             }

@@ -31,7 +31,7 @@ impl Drain {
         self.closing.load(SeqCst)
     }
 
-    /// Wakes its task at `close`. It does not see one that came earlier.
+    /// Wakes its task at `close`. It does not see one that came before this call.
     pub fn closing(&self) -> impl Future<Output = ()> {
         self.notice.notified()
     }

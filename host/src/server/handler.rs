@@ -74,7 +74,7 @@ async fn serve(
         batch::before_running().await;
     }
     let request = cgi::Request { head, path, origin: &origin, peer, id, body_length: length };
-    let mut response = invoke(function, &request, stdin).await;
+    let mut response = invoke(function, &request, stdin, false).await;
     if grants.limits.compress {
         compress::apply(head, &mut response);
     }
@@ -88,12 +88,14 @@ pub(super) fn invoke<'a>(
     function: &'a Function,
     request: &cgi::Request<'a>,
     stdin: Box<dyn std::io::Read + Send>,
+    skips_queues: bool,
 ) -> impl Future<Output = Response<Body>> + use<'a> {
     let input = Input {
         environment: function.script.environment(request),
         arguments: function.script.arguments(request),
         stdin,
         stdout: Arc::default(),
+        skips_queues,
         transcript: function.shows_crashes.then(Default::default),
     };
     execution::respond(&function.program, &request.head.method, request.id, input)

@@ -28,7 +28,8 @@ pub async fn probe(table: &Table, route: &Pattern, target: &str) -> Result<(), S
     let id = &RequestId::new();
     let request =
         cgi::Request { head: &head, path: &path, origin: &origin, peer: &peer, id, body_length: 0 };
-    let response = invoke(function, &request, Box::new(std::io::empty())).await;
+    // The version that hangs, and fills the queue, is the one most in need of replacing.
+    let response = invoke(function, &request, Box::new(std::io::empty()), true).await;
     let (status, mut body) = (response.status(), response.into_body());
     if !status.is_success() {
         return Err(format!("the answer was {status}; the host's log may say more"));

@@ -1,7 +1,7 @@
 //! A store in one SQLite file. docs/stores.md describes its format.
 
 use std::fs::DirBuilder;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -17,11 +17,14 @@ const SCHEMA: &str = "
     CREATE INDEX expiry ON entries (expires) WHERE expires IS NOT NULL;
     PRAGMA user_version = 1;";
 
+/// A connection, and the inode of its file.
+type Open = (Connection, Option<u64>);
+
 pub struct Embedded {
     path: Arc<PathBuf>,
     max_size: u64,
     /// Callers queue here, so that a busy store takes one blocking thread and not all of them.
-    connection: Arc<Mutex<Option<Connection>>>,
+    connection: Arc<Mutex<Option<Open>>>,
 }
 
 impl Embedded {
@@ -33,10 +36,22 @@ impl Embedded {
         let mut slot = self.connection.clone().lock_owned().await;
         let (path, max_size) = (self.path.clone(), self.max_size);
         let work = move || {
-            let mut connection = slot.take().map_or_else(|| open(&path, max_size), Ok)?;
-            let outcome = apply(&mut connection, operation);
-            // After a fault the file is opened afresh, in case it has been mended or replaced.
-            *slot = Some(connection).filter(|_| !matches!(outcome, Err(Error::Unavailable(_))));
+            // Writes to a file that has been deleted would be acknowledged, and lost.
+            let inode = || path.metadata().ok().map(|file| file.ino());
+            let known = slot.take().filter(|(_, opened)| *opened == inode());
+            let (mut connection, opened) = match known {
+                Some(known) => known,
+                None => (open(&path, max_size)?, inode()),
+            };
+            let mut outcome = apply(&mut connection, &operation);
+            if matches!(outcome, Err(Error::Full))
+                && connection.execute("DELETE FROM entries WHERE expires <= ?1", [now()])? > 0
+            {
+                outcome = apply(&mut connection, &operation);
+            }
+            // After a fault the file is opened afresh, in case it has been mended.
+            *slot = Some((connection, opened))
+                .filter(|_| !matches!(outcome, Err(Error::Unavailable(_))));
             outcome
         };
         tokio::task::spawn_blocking(work)
@@ -84,13 +99,16 @@ fn open(path: &Path, max_size: u64) -> Result<Connection, Error> {
     Ok(connection)
 }
 
-fn apply(connection: &mut Connection, operation: Operation) -> Result<Answer, Error> {
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as i64;
+fn now() -> i64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as i64
+}
+
+fn apply(connection: &mut Connection, operation: &Operation) -> Result<Answer, Error> {
     let reads = matches!(operation, Operation::Get { .. } | Operation::List { .. });
     let behaviour =
         if reads { TransactionBehavior::Deferred } else { TransactionBehavior::Immediate };
     let transaction = connection.transaction_with_behavior(behaviour)?;
-    let entries = Entries { connection: &transaction, now };
+    let entries = Entries { connection: &transaction, now: now() };
     if !reads {
         entries.sweep()?;
     }
@@ -106,33 +124,33 @@ struct Entries<'a> {
 }
 
 impl Entries<'_> {
-    fn apply(&self, operation: Operation) -> Result<Answer, Error> {
+    fn apply(&self, operation: &Operation) -> Result<Answer, Error> {
         let expiry =
             |lifetime: Option<Duration>| lifetime.map(|life| self.now + life.as_millis() as i64);
         match operation {
             Operation::Get { key } => {
-                Ok(self.get(&key)?.map_or(Answer::No, |(value, _)| Answer::Value(value)))
+                Ok(self.get(key)?.map_or(Answer::No, |(value, _)| Answer::Value(value)))
             }
             Operation::Set { key, value, lifetime } => {
-                self.put(&key, Some(&value), expiry(lifetime))
+                self.put(key, Some(value), expiry(*lifetime))
             }
-            Operation::Delete { key } => self.put(&key, None, None),
-            Operation::List { prefix, after, limit } => self.list(&prefix, &after, limit),
+            Operation::Delete { key } => self.put(key, None, None),
+            Operation::List { prefix, after, limit } => self.list(prefix, after, *limit),
             Operation::Increment { key, by } => {
-                let (value, expires) = self.get(&key)?.unwrap_or((b"0".into(), None));
+                let (value, expires) = self.get(key)?.unwrap_or((b"0".into(), None));
                 // As in Redis, only a number's one plain spelling counts.
                 let number = str::from_utf8(&value).ok().and_then(|text| text.parse::<i64>().ok());
                 let number = number.filter(|number| number.to_string().as_bytes() == value);
                 let sum =
-                    number.and_then(|number| number.checked_add(by)).ok_or(Error::NotANumber)?;
-                self.put(&key, Some(sum.to_string().as_bytes()), expires)
+                    number.and_then(|number| number.checked_add(*by)).ok_or(Error::NotANumber)?;
+                self.put(key, Some(sum.to_string().as_bytes()), expires)
                     .map(|_| Answer::Number(sum))
             }
             Operation::Swap { key, expected, value, lifetime } => {
-                if self.get(&key)?.map(|(value, _)| value) != expected {
+                if self.get(key)?.map(|(value, _)| value) != *expected {
                     return Ok(Answer::No);
                 }
-                self.put(&key, value.as_deref(), expiry(lifetime))
+                self.put(key, value.as_deref(), expiry(*lifetime))
             }
         }
     }

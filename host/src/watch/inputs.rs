@@ -3,7 +3,7 @@
 //! Paths are simply looked at again, through whatever links they pass. Unlike the kernel's
 //! notifications, that needs no case for renames, recreated folders, swapped links or NFS.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::fs;
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -49,7 +49,7 @@ impl Stamp {
 
 #[derive(Clone, Default)]
 pub struct Inputs {
-    stamps: HashMap<PathBuf, Stamp>,
+    stamps: BTreeMap<PathBuf, Stamp>,
     /// Some file was fresh, so equal stamps prove nothing.
     doubtful: bool,
     contents: Vec<Digest>,
@@ -63,6 +63,13 @@ impl Inputs {
             self.doubtful |= stamp.is_fresh();
             stamp
         })
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = &Path> {
+        self.stamps
+            .iter()
+            .filter(|(_, stamp)| matches!(stamp, Stamp::File { .. }))
+            .map(|(path, _)| path.as_path())
     }
 
     pub fn exists(&mut self, path: &Path) -> bool {

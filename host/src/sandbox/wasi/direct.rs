@@ -54,6 +54,7 @@ pub type Transfer = (u32, u32, u32, u32);
 async fn fd_read(mut caller: Caller<'_, State>, call: Transfer) -> Result<i32> {
     let (fd, list, count, result_at) = call;
     let (memory, state) = State::of(&mut caller)?;
+    state.pace().await;
     if state.descriptors.stream(fd) != Some(Stream::Stdin) {
         let mut sizes = (0..count)
             .map_while(|index| buffer(memory, list, index).ok())
@@ -62,7 +63,7 @@ async fn fd_read(mut caller: Caller<'_, State>, call: Transfer) -> Result<i32> {
         return Box::pin(stock::fd_read(state, memory, call, size)).await;
     }
     let mut total = 0u32;
-    for index in 0..count {
+    for index in 0..count.min(MOST_BUFFERS) {
         let buffer = buffer(memory, list, index)?;
         let (room, read) = (buffer.len(), state.input.stdin.read(&mut memory[buffer])?);
         total = total.saturating_add(read as u32);
@@ -79,12 +80,13 @@ async fn fd_read(mut caller: Caller<'_, State>, call: Transfer) -> Result<i32> {
 async fn fd_write(mut caller: Caller<'_, State>, call: Transfer) -> Result<i32> {
     let (fd, list, count, result_at) = call;
     let (memory, state) = State::of(&mut caller)?;
+    state.pace().await;
     let Some(stream @ (Stream::Stdout | Stream::Stderr)) = state.descriptors.stream(fd) else {
         return Box::pin(stock::fd_write(state, memory, call)).await;
     };
     state.stock.take_fault().map_or(Ok(()), Err)?;
     let mut total = 0u32;
-    for index in 0..count {
+    for index in 0..count.min(MOST_BUFFERS) {
         let bytes = &memory[buffer(memory, list, index)?];
         let Some(sum) = total.checked_add(bytes.len() as u32) else { break };
         total = sum;
@@ -97,6 +99,8 @@ async fn fd_write(mut caller: Caller<'_, State>, call: Transfer) -> Result<i32> 
     Ok(SUCCESS)
 }
 
+/// As Linux's `IOV_MAX`.
+const MOST_BUFFERS: u32 = 1024;
 /// A read takes no further buffer after this much, as it cannot yield the core meanwhile.
 const MOST_PER_CALL: u32 = 4 << 20;
 

@@ -1,6 +1,7 @@
 //! The way into wasmtime-wasi. Its generated preview 1 functions carry no promise of stability,
 //! so this is the only file that calls them.
 
+use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use wasmtime::{Caller, Linker, Result, format_err};
@@ -17,10 +18,12 @@ use wiggle::GuestPtr;
 use super::SUCCESS;
 use super::direct::Transfer;
 use crate::sandbox::state::State;
-use crate::sandbox::{Program, Volume, memory};
+use crate::sandbox::{Program, memory};
 
-/// How many bytes one call may make the host copy. This is Wasmtime's default.
-const BYTES_PER_CALL: usize = 128 << 20;
+/// How many bytes a read or write may make the host copy. This is Wasmtime's default.
+const BYTES_PER_TRANSFER: usize = 128 << 20;
+/// The same for any other call, which keeps those too short to need a turn on the core.
+const BYTES_PER_CALL: usize = 256 << 10;
 
 /// The most that a read takes on a thread that other requests are waiting for.
 const SHORT_READ: usize = 1 << 20;
@@ -46,6 +49,16 @@ impl Stock {
 pub fn add_to(linker: &mut Linker<State>) -> Result<()> {
     wasmtime_wasi::p1::add_to_linker_async(linker, context)?;
     wasmtime_wasi::p0::add_to_linker_async(linker, context)?;
+    for module in super::MODULES {
+        linker
+            .func_wrap_async(module, "fd_pread", |caller, call| Box::new(fd_pread(caller, call)))?;
+        linker.func_wrap_async(module, "fd_pwrite", |caller, call| {
+            Box::new(fd_pwrite(caller, call))
+        })?;
+        linker.func_wrap_async(module, "random_get", |caller, call| {
+            Box::new(random_get(caller, call))
+        })?;
+    }
     // Both matter only where file calls are inline, which they never are for `wasi_unstable`.
     let module = super::MODULES[0];
     linker
@@ -68,15 +81,34 @@ fn context(state: &mut State) -> &mut WasiP1Ctx {
     context
 }
 
+fn context_for_transfer(state: &mut State) -> &mut WasiP1Ctx {
+    let context = context(state);
+    context.set_hostcall_fuel(BYTES_PER_TRANSFER);
+    context
+}
+
 /// Volumes are opened anew each time, so a folder that is swapped for another is seen at once.
 fn build(program: &Program) -> Result<WasiP1Ctx> {
     let mut builder = WasiCtxBuilder::new();
     builder.allow_blocking_current_thread(program.reads_inline);
-    for Volume { guest, host, read_only, .. } in &program.grants.volumes {
-        let permissions = if *read_only { FsPerms::ReadOnly } else { FsPerms::ReadWrite };
-        builder
-            .preopened_dir(host, guest, permissions)
-            .map_err(|error| format_err!("cannot open the volume {}: {error}", host.display()))?;
+    for volume in &program.grants.volumes {
+        let permissions = if volume.read_only { FsPerms::ReadOnly } else { FsPerms::ReadWrite };
+        let mut preopen = || match volume.beneath.as_os_str().is_empty() {
+            true => builder.preopened_dir(&volume.host, &volume.guest, permissions).map(drop),
+            // wasmtime-wasi takes only a path, so it is given one for the folder that is already open.
+            false => {
+                let folder = volume.open()?;
+                builder
+                    .preopened_dir(
+                        format!("/dev/fd/{}", folder.as_raw_fd()),
+                        &volume.guest,
+                        permissions,
+                    )
+                    .map(drop)
+            }
+        };
+        preopen()
+            .map_err(|error| format_err!("cannot open the volume at {}: {error}", volume.guest))?;
     }
     Ok(builder.build_p1())
 }
@@ -100,12 +132,48 @@ pub async fn fd_read(
 ) -> Result<i32> {
     let [fd, list, count, result] = <[u32; 4]>::from(call).map(u32::cast_signed);
     let hand_off = size > SHORT_READ && state.program.reads_inline;
-    lengthy(hand_off, abi::fd_read(context(state), &mut Unshared(memory), fd, list, count, result))
+    lengthy(
+        hand_off,
+        abi::fd_read(context_for_transfer(state), &mut Unshared(memory), fd, list, count, result),
+    )
+    .await
+}
+
+/// A descriptor, two numbers that describe buffers, a position, and where the result goes.
+type Positioned = (i32, i32, i32, i64, i32);
+
+async fn fd_pread(mut caller: Caller<'_, State>, call: Positioned) -> Result<i32> {
+    let ((fd, list, count, at, result), (memory, state)) = (call, State::of(&mut caller)?);
+    state.pace().await;
+    abi::fd_pread(context_for_transfer(state), &mut Unshared(memory), fd, list, count, at, result)
         .await
 }
 
-async fn fd_readdir(mut caller: Caller<'_, State>, call: (i32, i32, i32, i64, i32)) -> Result<i32> {
+async fn fd_pwrite(mut caller: Caller<'_, State>, call: Positioned) -> Result<i32> {
+    let ((fd, list, count, at, result), (memory, state)) = (call, State::of(&mut caller)?);
+    state.pace().await;
+    abi::fd_pwrite(context_for_transfer(state), &mut Unshared(memory), fd, list, count, at, result)
+        .await
+}
+
+async fn random_get(mut caller: Caller<'_, State>, (at, length): (u32, u32)) -> Result<i32> {
+    const PIECE: usize = 16 << 10;
+    let (memory, state) = State::of(&mut caller)?;
+    let range = memory::range(memory, at, length)?;
+    for piece in memory[range].chunks_mut(PIECE) {
+        state.pace().await;
+        let length = piece.len() as i32;
+        match abi::random_get(context(state), &mut Unshared(piece), 0, length)? {
+            SUCCESS => {}
+            errno => return Ok(errno),
+        }
+    }
+    Ok(SUCCESS)
+}
+
+async fn fd_readdir(mut caller: Caller<'_, State>, call: Positioned) -> Result<i32> {
     let ((fd, buffer, size, cookie, result), (memory, state)) = (call, State::of(&mut caller)?);
+    state.pace().await;
     let (inline, guest) = (state.program.reads_inline, &mut Unshared(memory));
     lengthy(inline, abi::fd_readdir(context(state), guest, fd, buffer, size, cookie, result)).await
 }
@@ -134,7 +202,7 @@ async fn poll_oneoff(mut caller: Caller<'_, State>, call: (i32, i32, i32, i32)) 
 
 pub async fn fd_write(state: &mut State, memory: &mut [u8], call: Transfer) -> Result<i32> {
     let [fd, list, count, result] = <[u32; 4]>::from(call).map(u32::cast_signed);
-    abi::fd_write(context(state), &mut Unshared(memory), fd, list, count, result).await
+    abi::fd_write(context_for_transfer(state), &mut Unshared(memory), fd, list, count, result).await
 }
 
 pub async fn fd_close(state: &mut State, memory: &mut [u8], fd: u32) -> Result<i32> {

@@ -119,8 +119,7 @@ static PAIRS: LazyLock<[Pair; 2]> = LazyLock::new(|| {
 
 impl Pair {
     async fn run_ours(&self, calls: &[Call], folder: &Path) -> Outcome {
-        let volume =
-            Volume { guest: "/".into(), host: folder.into(), read_only: false, local: true };
+        let volume = Volume { guest: "/".into(), host: folder.into(), ..Volume::default() };
         let grants = Grants { volumes: vec![volume], ..Grants::default() };
         let program = Arc::new(SANDBOX.program(&self.ours, "_start", grants).unwrap());
         let (mut environment, mut arguments) = (Strings::default(), Strings::default());
@@ -135,6 +134,7 @@ impl Pair {
             stdin,
             stdout: stdout.clone(),
             transcript: None,
+            skips_queues: false,
         });
         let instance = self.ours.linked.instantiate_async(&mut store).await.unwrap();
         (trace(&mut store, instance, calls).await, stdout.take(None))
