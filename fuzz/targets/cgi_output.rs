@@ -1,0 +1,72 @@
+//! A guest's stdout. The input is a byte for the limit, three for write sizes, and the output.
+
+#![no_main]
+
+#[path = "../../host/src/cgi/output.rs"]
+mod output;
+
+use std::iter;
+
+use output::{Head, HeadReader, Malformed};
+
+/// Not the host's list, so that a name dropped from that is noticed.
+const NEVER_PASSED_ON: [&str; 9] = [
+    "connection",
+    "content-length",
+    "keep-alive",
+    "proxy-connection",
+    "status",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+];
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let [limit, a, b, c, output @ ..] = input else { return };
+    let limit = usize::from(*limit) * 4;
+    let whole = read(output, iter::once(output.len()), limit);
+    let sizes = [*a, *b, *c, 1].map(usize::from).into_iter().cycle();
+    assert_eq!(read(output, sizes, limit), whole);
+    assert_eq!(read(output, iter::repeat(1), limit), whole);
+
+    let Ok((head, body)) = whole else { return };
+    let written = output.strip_suffix(&*body).expect("the body is the end of the output");
+    assert!(written.len() <= limit);
+    let written = str::from_utf8(written).unwrap().replace('\r', "");
+    assert_eq!(written.find("\n\n"), Some(written.len() - 2), "the first blank line ends the head");
+
+    assert!((200..=999).contains(&head.status.as_u16()));
+    let fields = written.lines().filter_map(|line| line.split_once(':'));
+    let connection =
+        fields.filter(|(name, _)| name.trim_ascii().eq_ignore_ascii_case("connection"));
+    let listed = connection.flat_map(|(_, names)| names.split(',').map(str::trim_ascii));
+    for name in listed.chain(NEVER_PASSED_ON) {
+        assert!(!head.headers.contains_key(name), "{name} survived");
+    }
+    for name in ["content-type", "location"] {
+        assert!(head.headers.get_all(name).iter().count() <= 1, "{name} is repeated");
+    }
+    for value in head.headers.values() {
+        assert!(!value.as_bytes().iter().any(|byte| b"\r\n\0".contains(byte)));
+    }
+});
+
+fn read(
+    mut output: &[u8],
+    sizes: impl Iterator<Item = usize>,
+    limit: usize,
+) -> Result<(Head, Vec<u8>), Malformed> {
+    let mut reader = HeadReader::new(limit);
+    for size in sizes {
+        let piece;
+        (piece, output) = output.split_at(size.min(output.len()));
+        if let Some((head, body)) = reader.push(piece.to_vec())? {
+            return Ok((head, [&body, output].concat()));
+        }
+        if output.is_empty() {
+            break;
+        }
+    }
+    Err(reader.at_end())
+}
