@@ -4,10 +4,10 @@ use anyhow::Result;
 use xtask::{cargo, outside};
 
 const PACKAGES: &[&str] = &[
+    "bsdutils",
     "chromium",
     "chromium-driver",
     "clang",
-    "clang-tidy",
     "curl",
     "docker-registry",
     "libclang-rt-dev-wasm32",

@@ -45,9 +45,25 @@ pub fn pypi(name: &str, version: &str) -> Result<PathBuf> {
     let target = folder().join(format!("{name}-{version}"));
     if !target.exists() {
         let pip = ["-m", "pip", "install", "--quiet", &format!("{name}=={version}"), "--target"];
-        run(Command::new("python3").args(pip).arg(&target))?;
+        // Under another name until it is whole, so that an interrupted run is not taken for done.
+        let partial = folder().join(format!("{name}.partial"));
+        let _ = fs::remove_dir_all(&partial);
+        output(Command::new("python3").args(pip).arg(&partial))?;
+        fs::rename(partial, &target)?;
     }
     Ok(target)
+}
+
+/// Installs packages from npm, and returns the folder that they are in.
+pub fn npm(packages: &[&str]) -> Result<PathBuf> {
+    let prefix = folder().join("npm");
+    output(
+        Command::new("npm")
+            .args(["install", "--save-exact", "--prefix"])
+            .arg(&prefix)
+            .args(packages),
+    )?;
+    Ok(prefix.join("node_modules"))
 }
 
 pub fn wasmtime() -> Result<PathBuf> {

@@ -12,7 +12,7 @@ use crate::report::cause;
 #[derive(Args)]
 pub struct WagiArgs {
     /// Wasmtime's cache settings, of which `enabled` and `directory` are read, if the file exists
-    #[arg(long, value_name = "FILE", default_value = "cache.toml", hide_short_help = true)]
+    #[arg(long, value_name = "FILE", default_value = "cache.toml")]
     cache: PathBuf,
     #[arg(
         short,

@@ -43,6 +43,8 @@ impl Engines {
             .epoch_interruption(true)
             .max_wasm_stack(limits.max_stack)
             .async_stack_size(limits.max_stack + HOST_STACK)
+            // A Rust panic alone is a dozen frames deep.
+            .wasm_backtrace_max_frames(std::num::NonZero::new(40))
             .wasm_component_model(false)
             .concurrency_support(false);
 

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use wasmtime::{Trap, WasmBacktrace};
+use wasmtime::{FrameInfo, Trap, WasmBacktrace};
 
 use crate::quota::Refused;
 
@@ -37,12 +37,22 @@ impl fmt::Display for Failure {
                 if error.downcast_ref() == Some(&Trap::StackOverflow) {
                     f.write_str("; raise `max_stack` under [server]")?;
                 }
-                match error.downcast_ref::<WasmBacktrace>() {
-                    // Function names are the guest's to choose, and may be of any length.
-                    Some(backtrace) => write!(f, "\n{:.8192}", backtrace.to_string()),
-                    None => Ok(()),
-                }
+                let frames = error.downcast_ref().map_or(&[][..], WasmBacktrace::frames);
+                frames.iter().try_for_each(|frame| write!(f, "\n  in {}", describe(frame)))
             }
         }
     }
+}
+
+/// Without the module's name and Rust's hashes, which would be most of each line.
+fn describe(frame: &FrameInfo) -> String {
+    let name = match frame.func_name() {
+        Some(name) => format!("{:#}", rustc_demangle::demangle(name)),
+        None => format!("function {}", frame.func_index()),
+    };
+    let line =
+        frame.symbols().first().and_then(|at| Some(format!("{}:{}", at.file()?, at.line()?)));
+    let place = line.unwrap_or_else(|| format!("{:#x}", frame.module_offset().unwrap_or(0)));
+    // Names are the guest's to choose, and may be of any length.
+    format!("{name:.200} ({place:.200})")
 }

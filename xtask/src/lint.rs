@@ -1,0 +1,36 @@
+//! `cargo xtask lint`: the linters for all that is not Rust.
+
+use std::process::Command;
+
+use anyhow::Result;
+use xtask::{outside, root};
+
+pub fn run() -> Result<()> {
+    outside::debian(&["clang-tidy", "lua-check", "shellcheck"])?;
+    let (ruff, mypy) =
+        (outside::pypi("ruff", "0.17.8")?.join("bin/ruff"), outside::pypi("mypy", "2.5.0")?);
+    let check = |command: &mut Command| xtask::run(command.current_dir(root()));
+
+    check(Command::new(ruff).args(["check", "--no-cache", "."]))?;
+    let types = ["-m", "mypy", "--strict", "--cache-dir=target/mypy", "xtask/bench/hello.py"];
+    check(Command::new("python3").args(types).env("PYTHONPATH", mypy))?;
+    check(Command::new("shellcheck").arg(".ci/run"))?;
+    let c =
+        ["--quiet", "--warnings-as-errors=*", "tests/guests/report.c", "--", "-Wall", "-Wextra"];
+    check(Command::new("clang-tidy").args(c))?;
+    let node = outside::npm(&[
+        "htmlhint@1.6.3",
+        "stylelint@16.20.0",
+        "stylelint-config-recommended@16.0.0",
+    ])?;
+    check(Command::new(node.join(".bin/htmlhint")).arg("examples/**/*.html"))?;
+    let rules = node.join("stylelint-config-recommended/index.js");
+    check(
+        Command::new(node.join(".bin/stylelint"))
+            .arg("--config")
+            .arg(rules)
+            .arg("examples/**/*.css"),
+    )?;
+    let globals = ["wrk", "setup", "init", "request", "response", "done", "wrong"];
+    check(Command::new("luacheck").args(["xtask/bench/wrk.lua", "--globals"]).args(globals))
+}
