@@ -138,7 +138,7 @@ fn every_link_leads_to_a_file_and_a_heading() {
 /// run, and must print the lines below it, in which `…` stands for any text. An `sh` block is left
 /// running. Any other block is saved as the file that its first line names.
 #[test]
-#[ignore = "needs curl and crates.io; run `cargo xtask interop`"]
+#[ignore = "needs curl, and downloads crates; run `cargo xtask interop`"]
 fn the_tutorial_works_word_for_word() {
     let ports = [(); 2]
         .map(|()| TcpListener::bind("127.0.0.1:0").unwrap())

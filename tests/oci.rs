@@ -82,3 +82,20 @@ fn a_tag_moves_on_sighup_and_its_cached_copy_outlives_the_registry() {
     let (succeeded, printed) = host.site.run(&["check", "--module-cache", "pulled"]);
     assert!(!succeeded && printed.contains("cannot pull"), "{printed}");
 }
+
+#[test]
+fn a_bad_push_blocks_no_other_change_and_spoils_no_cached_copy() {
+    let (good_manifest, good) = artifact("good");
+    let mock = Mock::new(good_manifest, good);
+    let site =
+        mock.site(":live").route("/other", &Guest::ok(), "").server("poll_interval = '100ms'");
+    let mut host = site.with_admin().start();
+    *mock.content.lock().unwrap() =
+        Some((manifest("application/wasm", b"(module)"), "(module)".into()));
+    host.await_log("`_start` is not exported");
+    host.deploy("/other", &Guest::says("deployed"));
+
+    *mock.content.lock().unwrap() = None;
+    host.restart();
+    assert_eq!([host.get("/").text(), host.get("/other").text()], ["good", "deployed"]);
+}

@@ -67,19 +67,23 @@ fn a_read_only_volume_gives_large_reads_and_listings_but_no_pipe() {
 
 #[test]
 fn a_link_made_in_a_writable_volume_does_not_move_a_volume_inside_it() {
-    let inner = r#"volumes = { "/" = { path = "data/public", read_only = true } }"#;
-    let site = Site::new().route("/write", &Guest::ok(), VOLUME).route(
-        "/read",
-        &Guest::ok().print_file("name"),
-        inner,
-    );
-    let host = site.file("data/public/name", "public").file("name", "private").start();
-    assert_eq!(host.get("/read").text(), "public");
-    // As the guest on /write could.
-    fs::rename(host.site.path("data/public"), host.site.path("data/old")).unwrap();
-    symlink("..", host.site.path("data/public")).unwrap();
-    assert_eq!(host.get("/read").status, 500);
-    assert_mentions(&host.site.run(&["check"]).1, &["error", "without following links"]);
+    for path in ["data/v1/public", "current/public"] {
+        let inner = format!("volumes = {{ '/' = {{ path = '{path}', read_only = true }} }}");
+        let site = Site::new().route("/write", &Guest::ok(), VOLUME).route(
+            "/read",
+            &Guest::ok().print_file("name"),
+            &inner,
+        );
+        symlink("data/v1", site.path("current")).unwrap();
+        let host =
+            site.file("data/v1/public/name", "public").file("public/name", "private").start();
+        assert_eq!(host.get("/read").text(), "public");
+        // As the guest on /write could.
+        fs::rename(host.site.path("data/v1"), host.site.path("data/old")).unwrap();
+        symlink("..", host.site.path("data/v1")).unwrap();
+        assert_eq!(host.get("/read").status, 500);
+        assert_mentions(&host.site.run(&["check"]).1, &["error", "without following links"]);
+    }
 }
 
 #[test]

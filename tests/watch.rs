@@ -139,7 +139,8 @@ fn a_changed_host_limit_is_said_to_need_a_restart() {
 fn a_volume_that_holds_the_configuration_is_warned_of() {
     let log = Host::of(&Guest::ok(), r#"volumes = { "/" = "." }"#).log();
     assert_mentions(&log, &["lets the guest rewrite", "read_only"]);
-    let site = Site::new().route("/a", &Guest::ok(), VOLUME).file("data/b.wat", version("b"));
+    let site = Site::new().route("/a", &Guest::ok(), VOLUME);
+    symlink("../a.wat", site.path("data/b.wat")).unwrap();
     assert_mentions(
         &site.config(&entry("/b", "data/b.wat", "")).start().log(),
         &["rewrite data/b.wat"],

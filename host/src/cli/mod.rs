@@ -44,13 +44,16 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Make a Rust project with a handler, a test and a modules.toml
+    #[command(after_help = "Example:\n  dayfly new app && cd app && dayfly dev")]
     New {
         /// The project's folder, which also names it
         name: PathBuf,
     },
     /// Build and serve a project, build it again on each save, and show crashes in the browser
+    #[command(after_help = "Example:\n  dayfly dev -l 127.0.0.1:8080")]
     Dev(Box<dev::DevArgs>),
     /// Check the configuration and its modules, and print the routes, without serving
+    #[command(after_help = "Example:\n  dayfly check -c site.toml --env-file site.env")]
     Check(Box<LoadArgs>),
     #[command(flatten)]
     Remote(remote::Remote),

@@ -94,7 +94,7 @@ impl Watched for Deployer {
     fn reload(&self, trigger: Trigger) {
         let mut work = lock(&self.work);
         if trigger != Trigger::Files {
-            work.loader.forget_tags();
+            work.loader.refresh_tags();
         }
         let Loaded { table, report, inputs } = work.loader.load(None);
         let earlier = std::mem::replace(&mut work.inputs, inputs);

@@ -12,14 +12,21 @@ pub fn check<'a>(
     report: &mut Report,
 ) {
     let volumes = entries.iter().flat_map(|resolved| &resolved.volumes);
-    let mut writable: Vec<_> =
-        volumes.filter(|volume| !volume.read_only).filter_map(|v| real(&v.host)).collect();
+    let mut writable: Vec<_> = volumes
+        .filter(|volume| !volume.read_only)
+        .filter_map(|v| v.host.canonicalize().ok())
+        .collect();
     writable.sort();
     writable.dedup();
     if writable.is_empty() {
         return;
     }
-    let guarded: Vec<_> = guarded.filter_map(|path| Some((path, real(path)?))).collect();
+    let exposed: Vec<_> = guarded
+        .filter_map(|path| {
+            // Through a name inside it, so that a folder that is itself a volume counts too.
+            Some((path, split_at_writable(&path.join("inside"), &writable)?.0))
+        })
+        .collect();
 
     for Resolved { entry, volumes, .. } in entries.iter_mut().map(|resolved| &mut **resolved) {
         for (volume, written) in volumes.iter_mut().zip(&entry.volumes) {
@@ -27,12 +34,10 @@ pub fn check<'a>(
             let mut push = |problem: Problem| {
                 report.push(problem.about_route(&entry.route.value).at(written.line))
             };
-            let Some(folder) = real(&volume.host).filter(|folder| folder.is_dir()) else {
-                continue;
-            };
+            let Ok(folder) = volume.host.canonicalize() else { continue };
 
             if let Some((path, _)) =
-                guarded.iter().find(|(_, real)| !volume.read_only && real.starts_with(&folder))
+                exposed.iter().find(|(_, within)| !volume.read_only && *within == folder)
             {
                 let warning = format!(
                     "the volume {name} lets the guest rewrite {}, which the host trusts",
@@ -43,10 +48,7 @@ pub fn check<'a>(
                         .help("give it a folder of its own, or set `read_only`"),
                 );
             }
-            let spellings = [std::path::absolute(&volume.host).unwrap_or_default(), folder];
-            if let Some(parts) =
-                spellings.iter().find_map(|path| split_at_writable(path, &writable))
-            {
+            if let Some(parts) = split_at_writable(&volume.host, &writable) {
                 (volume.host, volume.beneath) = parts;
                 if let Err(error) = volume.open() {
                     let problem = format!(
@@ -64,22 +66,25 @@ pub fn check<'a>(
     }
 }
 
-/// Splits a path where it first names something that a guest could replace with a link.
+/// Splits a path where it first names something that a guest could replace with a link. The
+/// links before that point are the operator's, and are followed.
 fn split_at_writable(path: &Path, writable: &[PathBuf]) -> Option<(PathBuf, PathBuf)> {
-    let mut ancestors: Vec<_> = path.ancestors().collect();
-    ancestors.reverse();
-    ancestors.into_iter().find_map(|outer| {
-        let rest = path.strip_prefix(outer).ok()?;
-        let descends = matches!(rest.components().next(), Some(Component::Normal(_)));
-        let is_writable =
-            outer.canonicalize().is_ok_and(|outer| writable.iter().any(|w| outer.starts_with(w)));
-        (descends && is_writable).then(|| (outer.to_owned(), rest.to_owned()))
-    })
-}
-
-/// Resolves links, through the nearest folder that exists: the state folder may not yet.
-fn real(path: &Path) -> Option<PathBuf> {
-    let path = std::path::absolute(path).ok()?;
-    path.ancestors()
-        .find_map(|known| Some(known.canonicalize().ok()?.join(path.strip_prefix(known).ok()?)))
+    let (mut known, mut rest) = (PathBuf::new(), std::path::absolute(path).ok()?);
+    // Bounded, for links that lead in a circle.
+    for _ in 0..4096 {
+        let mut parts = rest.components();
+        let (next, mut after) = (parts.next()?, parts.as_path().to_owned());
+        match next {
+            Component::Normal(_) if writable.iter().any(|folder| known.starts_with(folder)) => {
+                return Some((known, rest));
+            }
+            Component::ParentDir => _ = known.pop(),
+            _ => match known.join(next).read_link() {
+                Ok(target) => after = target.join(after),
+                Err(_) => known.push(next),
+            },
+        }
+        rest = after;
+    }
+    None
 }

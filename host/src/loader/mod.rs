@@ -120,8 +120,8 @@ impl Loader {
         self.modules.tags.clone()
     }
 
-    pub fn forget_tags(&mut self) {
-        self.modules.forget_tags();
+    pub fn refresh_tags(&mut self) {
+        self.modules.refresh_tags();
     }
 
     fn build(&mut self, Draft { config, mut report, mut inputs }: Draft) -> Loaded {
@@ -179,6 +179,7 @@ impl Loader {
                 Err(problem) => report.push(problem.about_route(route).at(entry.module.line)),
             }
         }
+        self.modules.finish(&mut report);
         Loaded { table, report, inputs }
     }
 }

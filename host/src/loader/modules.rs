@@ -9,7 +9,7 @@ use std::sync::{Arc, Weak};
 use super::compile::{Source, compile_all};
 use crate::digest::Digest;
 use crate::registry::Registry;
-use crate::report::Problem;
+use crate::report::{Problem, Report};
 use crate::sandbox::Sandbox;
 use crate::table::Module;
 use crate::watch::{Inputs, Stamp};
@@ -22,7 +22,11 @@ pub struct Modules {
     registry: Registry,
     runtime: Handle,
     files: HashMap<PathBuf, (Stamp, Digest)>,
+    /// What each reference stood for in the last load that succeeded.
     pulled: HashMap<Reference, Pull>,
+    /// What this load has pulled. It counts only if the load succeeds.
+    candidates: Vec<(Reference, Pull, Vec<u8>)>,
+    look_up_tags: bool,
     pub tags: Vec<(Reference, Option<Digest>)>,
     live: HashMap<Digest, Weak<Module>>,
 }
@@ -47,6 +51,8 @@ impl Modules {
             runtime: options.runtime.clone(),
             files: HashMap::new(),
             pulled: HashMap::new(),
+            candidates: Vec::new(),
+            look_up_tags: false,
             tags: Vec::new(),
             live: HashMap::new(),
         }
@@ -54,8 +60,19 @@ impl Modules {
 
     /// Makes the next load ask the registries again. Until then a tag stays where it was, so
     /// that a change to another route neither moves it nor waits for its registry.
-    pub fn forget_tags(&mut self) {
-        self.pulled.clear();
+    pub fn refresh_tags(&mut self) {
+        self.look_up_tags = true;
+    }
+
+    /// Ends a load. After one that failed, a bad push has cost neither the pin nor the cached
+    /// copy of the last good version.
+    pub fn finish(&mut self, report: &mut Report) {
+        self.look_up_tags = false;
+        let succeeded = !report.has_errors();
+        for (reference, pull, bytes) in self.candidates.drain(..).filter(|_| succeeded) {
+            report.accept(self.registry.remember(&reference, &bytes));
+            self.pulled.insert(reference, pull);
+        }
     }
 
     /// Adds the module that `reference` names to the batch, under `name`.
@@ -69,13 +86,13 @@ impl Modules {
             return outcome.clone();
         }
         let outcome = match self.pulled.get(reference) {
-            Some(known) if self.reuse(batch, known.0) => Ok(known.clone()),
-            _ => {
-                let pulled = self.runtime.block_on(self.registry.pull(reference));
-                pulled.map(|pulled| (self.add(batch, pulled.bytes, name), pulled.warning))
-            }
+            Some(known) if !self.look_up_tags && self.reuse(batch, known.0) => Ok(known.clone()),
+            _ => self.runtime.block_on(self.registry.pull(reference)).map(|pulled| {
+                let pull = (self.add(batch, pulled.bytes.clone(), name), pulled.warning);
+                self.candidates.push((reference.clone(), pull.clone(), pulled.bytes));
+                pull
+            }),
         };
-        self.pulled.extend(outcome.clone().map(|pull| (reference.clone(), pull)));
         batch.pulled.insert(reference.clone(), outcome.clone());
         outcome
     }

@@ -1,6 +1,6 @@
 //! Writes a new project.
 //!
-//! The SDK is not on crates.io, so the binary carries its source and each project gets a copy.
+//! The SDK is not published, so the binary carries its source and each project gets a copy.
 //! `sdk/` reaches that source through links, which `cargo package` follows.
 
 use std::fs;
@@ -39,7 +39,7 @@ pub fn create(folder: &Path) -> Result<()> {
         ("Cargo.toml", include_str!("../../template/manifest.toml").replace("{name}", name)),
         ("modules.toml", include_str!("../../template/modules.toml").replace("{name}", name)),
         ("src/main.rs", include_str!("../../template/main.rs").into()),
-        (".gitignore", "/target\n/.dayfly\n".into()),
+        (".gitignore", "/target\n/.dayfly\n/token\n".into()),
         ("dayfly-sdk/Cargo.toml", sdk_manifest()?),
         ("dayfly-sdk/build.rs", include_str!("../../sdk/build.rs").into()),
         ("dayfly-sdk/LICENSE-MIT", include_str!("../../LICENSE-MIT").into()),

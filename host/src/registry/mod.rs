@@ -37,17 +37,7 @@ impl Registry {
             return Ok(Pulled { bytes, warning: None });
         }
         match self.download(reference).await {
-            Ok(bytes) => {
-                let failure = self.store.remember(reference, &bytes).err();
-                let warning = failure.map(|error| {
-                    Problem::warning(format!(
-                        "no copy is kept for when its registry is down: {}",
-                        cause(&error)
-                    ))
-                    .help("set `--module-cache` to a folder that the host can write")
-                });
-                Ok(Pulled { bytes, warning })
-            }
+            Ok(bytes) => Ok(Pulled { bytes, warning: None }),
             Err(error) => {
                 let why = remote::explain(&error);
                 let bytes =
@@ -57,6 +47,17 @@ impl Registry {
                 Ok(Pulled { bytes, warning: Some(warning) })
             }
         }
+    }
+
+    /// Keeps a module that has loaded, for when the registry is down.
+    pub fn remember(&self, reference: &Reference, bytes: &[u8]) -> Result<(), Problem> {
+        self.store.remember(reference, bytes).map_err(|error| {
+            Problem::warning(format!(
+                "no copy of {reference} is kept for when its registry is down: {}",
+                cause(&error)
+            ))
+            .help("set `--module-cache` to a folder that the host can write")
+        })
     }
 
     async fn download(&self, reference: &Reference) -> Result<Vec<u8>> {

@@ -16,7 +16,7 @@ use crate::digest::Digest;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stamp {
     Missing,
-    Folder { mode: u32, owner: u32 },
+    Folder { inode: u64, mode: u32, owner: u32 },
     File { device: u64, inode: u64, size: u64, modified: (i64, i64), changed: (i64, i64) },
 }
 
@@ -25,7 +25,7 @@ impl Stamp {
         match fs::metadata(path) {
             Err(_) => Self::Missing,
             Ok(folder) if folder.is_dir() => {
-                Self::Folder { mode: folder.mode(), owner: folder.uid() }
+                Self::Folder { inode: folder.ino(), mode: folder.mode(), owner: folder.uid() }
             }
             Ok(file) => Self::File {
                 device: file.dev(),
