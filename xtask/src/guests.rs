@@ -20,6 +20,7 @@ pub fn build_examples() -> Result<()> {
 
 /// The account example's secret is made on each machine, so that no two demos share one.
 fn make_session_secret() -> Result<()> {
+    let _alone = lock()?;
     let path = root().join("target/session-secret");
     if !path.exists() {
         let mut random = [0; 32];
@@ -55,6 +56,7 @@ pub fn build(package: &str, target: &str) -> Result<PathBuf> {
 }
 
 pub fn add_target(target: &str) -> Result<()> {
+    let _alone = lock()?;
     let mut rustc = Command::new("rustc");
     let libraries =
         output(rustc.current_dir(root()).args(["--print=target-libdir", "--target", target]))?;
@@ -64,4 +66,12 @@ pub fn add_target(target: &str) -> Result<()> {
     run(Command::new("rustup").current_dir(root()).args(["target", "add", target])).with_context(
         || format!("Rust's standard library for {target} is missing, and rustup could not add it"),
     )
+}
+
+/// Tests ask for guests at the same time, and rustup cannot run twice at once.
+fn lock() -> Result<fs::File> {
+    fs::create_dir_all(root().join("target"))?;
+    let file = fs::File::create(root().join("target/guests.lock"))?;
+    file.lock()?;
+    Ok(file)
 }

@@ -58,7 +58,7 @@ pub fn run(workload: &Workload, server: &Server, seconds: u32, bodies: Bodies) -
     let [requests, duration, failed, p50, p99] = numbers[..] else { bail!("wrk gave {line}") };
     ensure!(
         failed == 0.0 && requests > 0.0,
-        "{}: {failed} requests failed\n{report}",
+        "{}: {failed} of {requests} requests failed\n{report}",
         workload.title
     );
     Ok(Sample { requests, rate: requests / duration * 1e6, p50, p99, cpu: cpu / requests })

@@ -20,6 +20,10 @@ use xtask::{outside, root};
 /// Many short rounds, so that a machine whose speed drifts treats all servers alike.
 const ROUNDS: usize = 11;
 
+/// A run of which other machines took more than this share is made again, while spare ones last.
+const MOST_STOLEN: f64 = 0.02;
+const SPARE_RUNS: usize = 100;
+
 fn folder() -> PathBuf {
     root().join("target/bench")
 }
@@ -43,9 +47,10 @@ pub fn run(arguments: &[String]) -> Result<()> {
         return Ok(());
     }
 
+    let before = report::cpu_times()?;
     let rows = measure(&workloads)?;
     eprintln!("Measuring start-up, memory and large transfers");
-    let rates = [report::machine()?, report::rates(&rows), report::ratios(&rows)].join("\n");
+    let rates = [report::machine(before)?, report::rates(&rows), report::ratios(&rows)].join("\n");
     let scaling = [
         scaling::restart(find("python")?)?,
         scaling::endurance(find("plain")?)?,
@@ -69,19 +74,36 @@ fn measure(workloads: &[Workload]) -> Result<Vec<Row>> {
         // The first start fills the compile cache, so that the compiler is not in the peak memory.
         drop(Server::start(&workload.command)?);
         let server = Server::start(&workload.command)?;
-        load::run(workload, &server, workload.seconds(), Bodies::Checked)?;
+        // wrk takes about a second to hand one large body to Lua.
+        let seconds = if workload.key == "large" { 6 } else { workload.seconds() };
+        load::run(workload, &server, seconds, Bodies::Checked)?;
         runs.push((workload, server, Vec::new()));
     }
+    let mut spare_runs = SPARE_RUNS;
     for round in 1..=ROUNDS {
         eprintln!("Round {round} of {ROUNDS}");
         for (workload, server, samples) in &mut runs {
-            samples.push(load::run(workload, server, workload.seconds(), Bodies::Unchecked)?);
+            samples.push(sample(workload, server, &mut spare_runs)?);
         }
+        // So that no server always follows the same one.
+        runs.reverse();
     }
+    runs.sort_by_key(|(run, ..)| workloads.iter().position(|workload| workload.key == run.key));
     let row = |(workload, server, samples): (&Workload, Server, _)| {
         Ok(Row { workload: workload.clone(), samples, peak_memory: server.memory("VmHWM")? })
     };
     runs.into_iter().map(row).collect()
+}
+
+fn sample(workload: &Workload, server: &Server, spare_runs: &mut usize) -> Result<load::Sample> {
+    loop {
+        let before = report::cpu_times()?;
+        let sample = load::run(workload, server, workload.seconds(), Bodies::Unchecked)?;
+        if *spare_runs == 0 || report::stolen_since(before)? <= MOST_STOLEN {
+            return Ok(sample);
+        }
+        *spare_runs -= 1;
+    }
 }
 
 /// A whole number with commas.

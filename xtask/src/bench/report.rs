@@ -90,16 +90,31 @@ pub fn headline(rows: &[Row]) -> Option<String> {
     ))
 }
 
-pub fn machine() -> Result<String> {
+/// All CPU time so far, and the part that a hypervisor gave to other machines.
+pub fn cpu_times() -> Result<(f64, f64)> {
+    let stat = fs::read_to_string("/proc/stat")?;
+    let times: Vec<f64> =
+        stat.split_whitespace().skip(1).take(8).map(str::parse).collect::<Result<_, _>>()?;
+    Ok((times.iter().sum(), *times.last().context("/proc/stat is empty")?))
+}
+
+pub fn stolen_since(before: (f64, f64)) -> Result<f64> {
+    let after = cpu_times()?;
+    Ok((after.1 - before.1) / (after.0 - before.0))
+}
+
+/// `before` is `cpu_times` at the start of the run.
+pub fn machine(before: (f64, f64)) -> Result<String> {
     let cpus = fs::read_to_string("/proc/cpuinfo")?;
     let model = cpus.lines().find_map(|line| line.strip_prefix("model name")?.split_once(':'));
     let kind = if cpus.contains(" hypervisor") { "virtual cores" } else { "cores" };
     let kernel = fs::read_to_string("/proc/sys/kernel/osrelease")?;
     Ok(format!(
-        "Measured on {} {kind} of an {}, under Linux {}.\n",
+        "Measured on {} {kind} of an {}, under Linux {}. Other machines took {:.1}% of their time.\n",
         std::thread::available_parallelism()?,
         model.map_or("unknown CPU", |(_, name)| name.trim()),
         kernel.trim().split('-').next().unwrap_or_default(),
+        stolen_since(before)? * 100.0,
     ))
 }
 
