@@ -45,9 +45,13 @@ pub fn redirect_external(url: impl AsRef<str>) -> Response {
     found(url.as_ref())
 }
 
+/// Escapes what no URL may hold, and keeps the escapes that are there.
+pub(crate) fn as_url(text: &str) -> String {
+    utf8_percent_encode(text, NOT_IN_URLS).collect()
+}
+
 fn found(url: &str) -> Response {
-    let url: String = utf8_percent_encode(url, NOT_IN_URLS).collect();
     let mut res = empty(StatusCode::FOUND);
-    res.put_header("location", url.into_bytes());
+    res.put_header("location", as_url(url).into_bytes());
     res
 }

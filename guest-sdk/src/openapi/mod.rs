@@ -110,9 +110,10 @@ impl App {
     }
 }
 
-/// The mount point as it stands in a URL. CGI gives it decoded.
+/// The mount point as it stands in a URL. The host leaves only some of its escapes.
 fn mount_point(req: &Request) -> String {
-    req.mount_point().split('/').map(percent_encode).collect::<Vec<_>>().join("/")
+    let encode = |segment| percent_encode(&crate::percent_decode(segment)).into_owned();
+    req.mount_point().split('/').map(encode).collect::<Vec<_>>().join("/")
 }
 
 impl<In, Out> Endpoint<In, Out> {

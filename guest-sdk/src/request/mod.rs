@@ -91,6 +91,8 @@ impl Request {
     }
 
     /// Where the host has mounted this module: `/app` for `/app/...`, and empty at the root.
+    ///
+    /// It is decoded, but for the escapes of `%`, `/`, `?` and `#`, so it can begin a link.
     pub fn mount_point(&self) -> &str {
         // WAGI gives `/` at the root.
         self.0.env.get("SCRIPT_NAME").trim_end_matches('/')

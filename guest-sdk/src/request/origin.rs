@@ -20,7 +20,8 @@ impl Request {
     /// assert_eq!(req.href(), "https://example.com/app/a%20b?c");
     /// ```
     pub fn href(&self) -> String {
-        let path = super::rooted([self.mount_point(), &sent_path(&self.0.env)].concat());
+        let mount_point = crate::redirect::as_url(self.mount_point());
+        let path = super::rooted(mount_point + &sent_path(&self.0.env));
         let query = self.raw_query();
         let mark = if query.is_empty() { "" } else { "?" };
         [&self.origin(), &path, mark, query].concat()

@@ -187,3 +187,9 @@ fn a_request_of_the_http_crate_converts() {
     assert_eq!(req.href(), "https://a.test:8443/x?y=1");
     assert_eq!((req.header("x-a"), req.body()), (Some("1"), &b"hi"[..]));
 }
+
+#[test]
+fn a_decoded_mount_point_is_escaped_again_in_the_url() {
+    let req = cgi(&[("SCRIPT_NAME", "/my café%3F"), ("X_RAW_PATH_INFO", "/x")]);
+    assert_eq!(req.href(), "http://localhost/my%20caf%C3%A9%3F/x");
+}
