@@ -3,12 +3,11 @@
 use std::fs;
 use std::io::{Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
-use crate::{cargo, output, root, run};
+use crate::{cargo, root, run};
 
 pub const TARGET: &str = "wasm32-wasip1";
 
@@ -57,15 +56,7 @@ pub fn build(package: &str, target: &str) -> Result<PathBuf> {
 
 pub fn add_target(target: &str) -> Result<()> {
     let _alone = lock()?;
-    let mut rustc = Command::new("rustc");
-    let libraries =
-        output(rustc.current_dir(root()).args(["--print=target-libdir", "--target", target]))?;
-    if Path::new(libraries.trim()).is_dir() {
-        return Ok(());
-    }
-    run(Command::new("rustup").current_dir(root()).args(["target", "add", target])).with_context(
-        || format!("Rust's standard library for {target} is missing, and rustup could not add it"),
-    )
+    crate::rustup::add_target(root(), target)
 }
 
 /// Tests ask for guests at the same time, and rustup cannot run twice at once.

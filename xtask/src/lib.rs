@@ -2,6 +2,8 @@
 
 pub mod guests;
 pub mod outside;
+#[path = "../../host/src/project/rustup.rs"]
+mod rustup;
 
 use std::path::Path;
 use std::process::Command;

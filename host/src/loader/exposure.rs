@@ -1,5 +1,6 @@
 //! Keeps a guest from using a writable volume to change what the host opens or runs.
 
+use std::collections::{HashMap, HashSet};
 use std::path::{Component, Path, PathBuf};
 
 use super::resolve::Resolved;
@@ -12,21 +13,21 @@ pub fn check<'a>(
     report: &mut Report,
 ) {
     let volumes = entries.iter().flat_map(|resolved| &resolved.volumes);
-    let mut writable: Vec<_> = volumes
+    let places: HashMap<PathBuf, PathBuf> = volumes
         .filter(|volume| !volume.read_only)
-        .filter_map(|v| v.host.canonicalize().ok())
+        .filter_map(|volume| Some((volume.host.clone(), volume.host.canonicalize().ok()?)))
         .collect();
-    writable.sort();
-    writable.dedup();
-    if writable.is_empty() {
+    if places.is_empty() {
         return;
     }
-    let exposed: Vec<_> = guarded
-        .filter_map(|path| {
-            // Through a name inside it, so that a folder that is itself a volume counts too.
-            Some((path, split_at_writable(&path.join("inside"), &writable)?.0))
-        })
-        .collect();
+    let writable: HashSet<&Path> = places.values().map(PathBuf::as_path).collect();
+    let mut exposed = HashMap::new();
+    for path in guarded {
+        // Through a name inside it, so that a folder that is itself a volume counts too.
+        if let Some((within, _)) = split_at_writable(&path.join("inside"), &writable) {
+            exposed.entry(within).or_insert(path);
+        }
+    }
 
     for Resolved { entry, volumes, .. } in entries.iter_mut().map(|resolved| &mut **resolved) {
         for (volume, written) in volumes.iter_mut().zip(&entry.volumes) {
@@ -34,11 +35,8 @@ pub fn check<'a>(
             let mut push = |problem: Problem| {
                 report.push(problem.about_route(&entry.route.value).at(written.line))
             };
-            let Ok(folder) = volume.host.canonicalize() else { continue };
-
-            if let Some((path, _)) =
-                exposed.iter().find(|(_, within)| !volume.read_only && *within == folder)
-            {
+            let place = places.get(&volume.host).filter(|_| !volume.read_only);
+            if let Some(path) = place.and_then(|place| exposed.get(place)) {
                 let warning = format!(
                     "the volume {name} lets the guest rewrite {}, which the host trusts",
                     path.display()
@@ -48,7 +46,10 @@ pub fn check<'a>(
                         .help("give it a folder of its own, or set `read_only`"),
                 );
             }
-            if let Some(parts) = split_at_writable(&volume.host, &writable) {
+            // One that is missing has been reported already.
+            if let Some(parts) = split_at_writable(&volume.host, &writable)
+                && volume.host.exists()
+            {
                 (volume.host, volume.beneath) = parts;
                 if let Err(error) = volume.open() {
                     let problem = format!(
@@ -68,14 +69,14 @@ pub fn check<'a>(
 
 /// Splits a path where it first names something that a guest could replace with a link. The
 /// links before that point are the operator's, and are followed.
-fn split_at_writable(path: &Path, writable: &[PathBuf]) -> Option<(PathBuf, PathBuf)> {
+fn split_at_writable(path: &Path, writable: &HashSet<&Path>) -> Option<(PathBuf, PathBuf)> {
     let (mut known, mut rest) = (PathBuf::new(), std::path::absolute(path).ok()?);
     // Bounded, for links that lead in a circle.
     for _ in 0..4096 {
         let mut parts = rest.components();
         let (next, mut after) = (parts.next()?, parts.as_path().to_owned());
         match next {
-            Component::Normal(_) if writable.iter().any(|folder| known.starts_with(folder)) => {
+            Component::Normal(_) if known.ancestors().any(|folder| writable.contains(folder)) => {
                 return Some((known, rest));
             }
             Component::ParentDir => _ = known.pop(),

@@ -6,8 +6,9 @@ use std::process::Command;
 use std::sync::{Mutex, PoisonError};
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
+use super::rustup;
 use crate::watch::{Inputs, Trigger, Watched};
 
 const TARGET: &str = "wasm32-wasip1";
@@ -25,7 +26,7 @@ impl Builder {
             "there is no Cargo.toml in {}\n  help: run this in a project; `dayfly new NAME` makes one",
             folder.display()
         );
-        add_target(&folder)?;
+        rustup::add_target(&folder, TARGET)?;
         Ok(Self { folder, sources: Mutex::default() })
     }
 
@@ -46,30 +47,27 @@ impl Builder {
             Err(error) => tracing::error!("cannot run cargo: {error}"),
         }
         // A first build tells of files outside the folder, or included as data.
-        for path in self.dependencies() {
-            sources.note(&path);
-        }
+        self.note_dependencies(&mut sources);
         succeeded.unwrap_or(false)
     }
 
     fn scan(&self) -> Inputs {
         let mut sources = Inputs::default();
         note_sources(&self.folder, &mut sources);
-        for path in self.dependencies() {
-            sources.note(&path);
-        }
+        self.note_dependencies(&mut sources);
         sources
     }
 
     /// What the last build read, from the Makefile rules that Cargo leaves beside its output.
-    fn dependencies(&self) -> Vec<PathBuf> {
+    fn note_dependencies(&self, sources: &mut Inputs) {
         let output = fs::read_dir(self.folder.join(format!("target/{TARGET}/release"))).into_iter();
         let rules = output.flatten().flatten().map(|file| file.path());
         let rules = rules.filter(|path| path.extension().is_some_and(|kind| kind == "d"));
         let text: String = rules.filter_map(|path| fs::read_to_string(path).ok()).collect();
         let text = text.replace("\\ ", "\0");
-        let words = text.split_whitespace().filter(|word| !word.ends_with(':'));
-        words.map(|word| self.folder.join(word.replace('\0', " "))).collect()
+        for word in text.split_whitespace().filter(|word| !word.ends_with(':')) {
+            sources.note(&self.folder.join(word.replace('\0', " ")));
+        }
     }
 }
 
@@ -96,24 +94,4 @@ fn note_sources(folder: &Path, sources: &mut Inputs) {
             sources.note(&path);
         }
     }
-}
-
-fn add_target(folder: &Path) -> Result<()> {
-    let libraries = Command::new("rustc")
-        .current_dir(folder)
-        .args(["--print=target-libdir", "--target", TARGET])
-        .output();
-    let libraries = libraries
-        .context("Rust is needed to build a project; install it from https://rustup.rs")?;
-    if Path::new(String::from_utf8_lossy(&libraries.stdout).trim()).is_dir() {
-        return Ok(());
-    }
-    tracing::info!("adding Rust's {TARGET} target");
-    let added = Command::new("rustup").current_dir(folder).args(["target", "add", TARGET]).status();
-    ensure!(
-        added.is_ok_and(|status| status.success()),
-        "Rust's standard library for {TARGET} is missing, and rustup could not add it\n  \
-         help: run `rustup target add {TARGET}`, or install that target as you installed Rust"
-    );
-    Ok(())
 }
