@@ -54,6 +54,7 @@ pub fn run(arguments: &[String]) -> Result<()> {
     let scaling = [
         scaling::restart(find("python")?)?,
         scaling::endurance(find("plain")?)?,
+        scaling::many_modules(find("plain")?)?,
         scaling::transfers(find("large")?, find("echo")?)?,
     ]
     .join("\n");

@@ -3,6 +3,7 @@
 use std::fmt::Write;
 use std::fs;
 use std::process::Command;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use xtask::output;
@@ -83,6 +84,41 @@ pub fn transfers(file: &Workload, echo: &Workload) -> Result<String> {
             let peak = server.memory("VmHWM")?;
             writeln!(table, "| {title}, {size} MiB | {:.0} ms | {peak:.0} MiB |", seconds * 1e3)?;
         }
+    }
+    Ok(table)
+}
+
+/// The CPU time of a first load of many distinct modules, and of then doing nothing.
+pub fn many_modules(plain: &Workload) -> Result<String> {
+    const IDLE: Duration = Duration::from_secs(20);
+    let mut table = String::from(
+        "| Modules | CPU to load, from an empty cache | For each | Idle CPU |\n|--:|--:|--:|--:|\n",
+    );
+    fs::create_dir_all(folder().join("many"))?;
+    for count in [1000, 10_000] {
+        let mut config = String::new();
+        for n in 0..count {
+            let memory = format!(r#"(memory (export "memory") 1) (data (i32.const 0) "{n}")"#);
+            let module = format!(r#"(module {memory} (func (export "_start")))"#);
+            fs::write(folder().join(format!("many/{n}.wat")), module)?;
+            writeln!(config, "[[module]]\nroute = '/{n}'\nmodule = 'many/{n}.wat'")?;
+        }
+        fs::write(folder().join("many.toml"), config)?;
+        let mut command = uncached(plain);
+        command
+            .iter_mut()
+            .filter(|word| word.ends_with(".toml"))
+            .for_each(|w| *w = "many.toml".into());
+        let server = Server::start(&command)?;
+        let loading = server.cpu_time()?;
+        // Files that are this new are read once more.
+        std::thread::sleep(Duration::from_secs(5));
+        let before = server.cpu_time()?;
+        std::thread::sleep(IDLE);
+        let idle = (server.cpu_time()? - before) / IDLE.as_micros() as f64 * 100.0;
+        let (seconds, each) = (loading / 1e6, loading / f64::from(count) / 1e3);
+        let count = thousands(count.into());
+        writeln!(table, "| {count} | {seconds:.1} s | {each:.2} ms | {idle:.1}% |")?;
     }
     Ok(table)
 }
