@@ -46,6 +46,7 @@ spec:
             - name: DAYFLY_ADMIN_TOKEN
               valueFrom:
                 secretKeyRef: { name: dayfly, key: admin-token }
+            - { name: DOCKER_CONFIG, value: /etc/docker }
           ports:
             - { name: http, containerPort: 3000 }
             - { name: admin, containerPort: 3001 }
@@ -70,10 +71,16 @@ spec:
           volumeMounts:
             # The whole folder: a subPath would never see a changed ConfigMap.
             - { name: config, mountPath: /etc/dayfly, readOnly: true }
+            - { name: registry, mountPath: /etc/docker, readOnly: true }
             - { name: cache, mountPath: /var/lib/dayfly }
             - { name: uploads, mountPath: /tmp }
       volumes:
         - { name: config, configMap: { name: dayfly } }
+        - name: registry
+          secret:
+            secretName: dayfly-registry
+            optional: true
+            items: [{ key: .dockerconfigjson, path: config.json }]
         - { name: cache, emptyDir: {} }
         - { name: uploads, emptyDir: {} }
 ---

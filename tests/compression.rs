@@ -87,13 +87,42 @@ fn validators_stay_true_for_get_head_and_304() {
         assert_ne!(reply.header("content-length"), Some("5000"));
     }
     assert_eq!(answer(&host, "GET", "", head, 5000).header("etag"), Some("\"v1\""));
-    for held in ["W/\"v1\"", "\"v1\""] {
-        let request = host
-            .request("GET", "/")
-            .header("Accept-Encoding", "gzip")
-            .header("If-None-Match", held);
-        assert_eq!(request.body("Status: 304\nETag: \"v1\"\n\n").send().header("etag"), Some(held));
+}
+
+#[test]
+fn a_304_has_the_vary_and_the_tag_that_the_200_would() {
+    let host = Host::of(&Guest::new().echo(), "");
+    let (strong, weak, vary) = ("\"v1\"", "W/\"v1\"", Some("Accept-Encoding"));
+    for (accepted, condition, more, expected) in [
+        ("gzip", ("If-None-Match", weak), "", (weak, vary)),
+        ("", ("If-None-Match", strong), "", (strong, vary)),
+        ("gzip", ("If-Modified-Since", "Sun, 06 Nov 1994 08:49:37 GMT"), "", (weak, vary)),
+        ("gzip", ("If-None-Match", strong), "", (strong, None)),
+        ("", ("If-None-Match", strong), "Content-Type: image/png\n", (strong, None)),
+        ("gzip", ("If-None-Match", "*"), "Cache-Control: no-transform\n", (strong, None)),
+    ] {
+        let request = host.request("GET", "/").header("Accept-Encoding", accepted);
+        let output = format!("Status: 304\nETag: {strong}\n{more}\n");
+        let reply = request.header(condition.0, condition.1).body(output).send();
+        assert_eq!(
+            (reply.header("etag").unwrap(), reply.header("vary")),
+            expected,
+            "{condition:?}"
+        );
     }
+}
+
+#[test]
+fn lengths_and_digests_of_the_plain_body_do_not_survive() {
+    let host = Host::of(&Guest::new().echo(), "");
+    let head =
+        format!("{HTML}\nContent-Length: 400000\nDigest: sha-256=x\nRepr-Digest: sha-256=:x:");
+    let reply = answer(&host, "POST", "gzip", &head, 400_000);
+    assert_eq!(
+        ["content-length", "digest", "repr-digest"].map(|name| reply.header(name)),
+        [None; 3]
+    );
+    assert!(decoded(&reply) == text(400_000));
 }
 
 #[test]

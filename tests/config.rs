@@ -48,13 +48,19 @@ route = "/c"
 
 #[test]
 fn a_module_that_would_fail_every_request_stops_the_load() {
-    let modules: [(&[u8], &str); 9] = [
+    let modules: [(&[u8], &str); _] = [
         (b"", "is empty"),
         (b"<html>", "not WebAssembly"),
         (b"(module (func", "not valid WebAssembly text"),
         (b"\0asm\x01\0\0\0\x01\x7f", "not a valid module"),
         (b"\0asm\x0d\0\x01\0", "a component, not a core module"),
         (br#"(module (import "env" "alert" (func)))"#, "imports `env::alert`"),
+        (br#"(module (import "env" "f" (func)) (import "env" "invoke_v" (func)))"#, "Emscripten"),
+        (br#"(module (import "wasi" "thread-spawn" (func)))"#, "threads are not supported"),
+        (br#"(module (import "env" "memory" (memory 1 1 shared)))"#, "threads are not supported"),
+        (br#"(module (memory (export "memory") 1 1 shared))"#, "threads are not supported"),
+        (br#"(module (import "gojs" "runtime.wasmExit" (func)))"#, "GOOS=wasip1"),
+        (b"(module (func try catch_all end))", "-wasm-use-legacy-eh=false"),
         (
             br#"(module (import "wasi_unstable" "proc_exit" (func (param i32))))"#,
             "export its memory",
@@ -169,4 +175,24 @@ fn modules_with_newer_proposals_run() {
         .then("(block $caught (try_table (catch $thrown $caught) (throw $thrown)))")
         .print_number("(struct.get $box 0 (struct.new $box (i32x4.extract_lane 1 (v128.const i32x4 1 42 3 4))))");
     assert_eq!(Host::of(&guest, "").get("/").text(), "42");
+}
+
+#[test]
+fn a_file_that_is_too_large_or_endless_is_refused_unread() {
+    let secret = "environment = { A = { from_file = 'huge' } }";
+    for (config, arguments, cause) in [
+        (entry("/", "huge", ""), &[][..], "over 512.0 MiB; raise `max_module`"),
+        (entry("/", "m.wat", ""), &["--env-file", "/dev/zero"], "over 1.0 MiB"),
+        (entry("/", "m.wat", secret), &[], "cannot read huge: it is over 1.0 MiB"),
+        (entry("/", "m.wat", ""), &["--env-file", "huge"], "over 1.0 MiB"),
+        (entry("/", "m.wat", ""), &["--tls-cert", "huge", "--tls-key", "huge"], "over 1.0 MiB"),
+        (String::new(), &["-c", "huge"], "over 16.0 MiB"),
+        (String::new(), &["--cache", "huge"], "over 16.0 MiB"),
+        (String::new(), &["push", "huge", "oci:127.0.0.1:1/a:1"], "over 1.0 GiB"),
+    ] {
+        let site = Site::new().file("m.wat", hello().wat()).config(&config);
+        std::fs::File::create(site.path("huge")).unwrap().set_len(1 << 40).unwrap();
+        let (succeeded, printed) = site.run(arguments);
+        assert!(!succeeded && printed.contains(cause), "{printed}");
+    }
 }

@@ -1,6 +1,6 @@
 //! Clients that keep, hog, stall or half close their connections.
 
-use std::io::Write;
+use std::io::{Read, Write};
 use std::net::Shutdown;
 
 use crate::support::{Guest, Host, Site, eventually};
@@ -109,4 +109,17 @@ fn running_out_of_descriptors_does_not_end_the_host() {
     host.await_log("cannot accept a connection");
     drop(crowd);
     eventually("the host to recover", || host.get("/").status == 200);
+}
+
+#[test]
+fn a_client_that_reads_slowly_but_steadily_is_not_cut_off() {
+    let host = Site::of(&Guest::ok().flood(20), "").server("send_timeout = '2s'").start();
+    let mut connection = host.connect();
+    connection.send("GET / HTTP/1.0\r\n\r\n").head();
+    // Far less in each timeout than the third of a socket's buffer at which a writer is woken.
+    for _ in 0..100 {
+        connection.0.read_exact(&mut [0; 12 << 10]).unwrap();
+        std::thread::sleep(std::time::Duration::from_millis(50));
+    }
+    assert_eq!(connection.rest().len(), (20 << 20) - (1200 << 10));
 }

@@ -90,6 +90,9 @@ fn a_fleet_shares_state_follows_a_push_and_outlives_redis_and_one_of_its_hosts()
     assert_eq!(HashSet::<_>::from_iter(numbers), expected.collect());
     hosts.iter().for_each(|host| drop(host.await_log("path=/tally")));
 
+    // More than nginx takes by default.
+    succeeded(Request::new(nginx.address, "POST", "/app").body(vec![0; 2 << 20]).send());
+
     // A push under load reaches both, and fails no request.
     let versions = Mutex::new(HashSet::new());
     let request = || {
@@ -116,7 +119,7 @@ fn a_fleet_shares_state_follows_a_push_and_outlives_redis_and_one_of_its_hosts()
     // Draining one host loses no request, not even a POST, which nginx would not send again.
     let post = || drop(succeeded(Request::new(nginx.address, "POST", "/app").body("x").send()));
     under_load(post, || {
-        hosts[0].await_log("method=POST path=/app");
+        eventually("the POSTs", || hosts[0].log().matches("method=POST path=/app").count() > 1);
         hosts[0].signal(Signal::TERM);
         assert_eq!(hosts[0].wait().code(), Some(0));
         (0..10).for_each(|_| post());

@@ -1,8 +1,12 @@
 //! HTTP/2 in cleartext.
 
+use std::io::Read;
+
 use rustix::process::Signal;
 
-use crate::support::{Guest, Host, Site, VOLUME, assert_mentions, block_on, http_client, noise};
+use crate::support::{
+    Connection, Guest, Host, Site, VOLUME, assert_mentions, block_on, http_client, noise,
+};
 
 fn client() -> reqwest::Client {
     http_client().http2_prior_knowledge().build().unwrap()
@@ -74,4 +78,67 @@ fn draining_lets_a_stream_finish() {
         reply.text().await.unwrap()
     });
     assert_eq!((text.as_str(), host.wait().code()), ("first second", Some(0)));
+}
+
+const HEADERS: u8 = 1;
+const GOAWAY: u8 = 7;
+
+/// Sends a GET in frames of its own, as no client shows a GOAWAY.
+fn raw_get(host: &Host) -> Connection {
+    let mut connection = host.connect();
+    connection.send(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n").send(b"\0\0\0\x04\0\0\0\0\0");
+    connection.send(b"\0\0\x06\x01\x05\0\0\0\x01\x82\x86\x84\x41\x01a");
+    connection
+}
+
+fn await_frame(connection: &mut Connection, kind: u8) {
+    for _ in 0..20 {
+        let mut head = [0; 9];
+        connection.0.read_exact(&mut head).expect("the connection closed first");
+        let length = u32::from_be_bytes([0, head[0], head[1], head[2]]);
+        connection.0.read_exact(&mut vec![0; length as usize]).unwrap();
+        if head[3] == kind {
+            return;
+        }
+    }
+    panic!("no frame of type {kind}");
+}
+
+#[test]
+fn an_idle_connection_is_sent_a_goaway_and_then_closed() {
+    let host = Site::of(&Guest::ok(), "").server("idle_timeout = '200ms'").start();
+    let mut connection = raw_get(&host);
+    await_frame(&mut connection, GOAWAY);
+    connection.rest();
+}
+
+#[test]
+fn old_and_new_connections_are_sent_a_goaway_during_the_drain_delay() {
+    let host = Site::of(&Guest::ok(), "").server("drain_delay = '1h'\nidle_timeout = '1h'").start();
+    let mut old = raw_get(&host);
+    await_frame(&mut old, HEADERS);
+    host.signal(Signal::TERM);
+    await_frame(&mut old, GOAWAY);
+    await_frame(&mut raw_get(&host), GOAWAY);
+    assert_eq!(block_on(async { client().get(url(&host)).send().await }).unwrap().status(), 200);
+}
+
+#[test]
+fn a_connection_over_the_limit_is_sent_away_and_its_client_served_once_there_is_room() {
+    let host = Site::of(&Guest::ok(), "").server("max_connections = 1").start();
+    let mut first = raw_get(&host);
+    await_frame(&mut first, HEADERS);
+    await_frame(&mut raw_get(&host), GOAWAY);
+    block_on(async {
+        let client = client();
+        let status = async || client.get(url(&host)).send().await.ok().map(|r| r.status().as_u16());
+        assert_eq!(status().await, Some(503));
+        drop(first);
+        for _ in 0..5000 {
+            if status().await == Some(200) {
+                return;
+            }
+        }
+        panic!("it was refused for as long as it kept asking");
+    });
 }

@@ -3,6 +3,7 @@
 mod account;
 mod admin;
 mod api;
+mod backups;
 mod cache;
 mod cli;
 mod compression;
@@ -17,7 +18,9 @@ mod http2;
 mod isolation;
 mod languages;
 mod limits;
+mod logins;
 mod manifests;
+mod memory;
 mod observability;
 mod oci;
 mod outbound;

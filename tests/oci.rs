@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::support::{Guest, Site, Upstream, assert_mentions, entry, respond, sha256};
+use crate::support::{Guest, Site, Upstream, assert_mentions, entry, eventually, respond, sha256};
 
 pub const OCI_MANIFEST: &str = "application/vnd.oci.image.manifest.v1+json";
 
@@ -27,7 +27,11 @@ impl Mock {
         let content = Arc::new(Mutex::new(Some((manifest, blob))));
         let shared = content.clone();
         let upstream = Upstream::start(move |request| match &*shared.lock().unwrap() {
-            Some((manifest, _)) if request.contains("/manifests/") => respond(200, "", manifest),
+            Some((manifest, _)) if request.contains("/manifests/") => respond(
+                200,
+                &format!("Docker-Content-Digest: sha256:{}\r\n", sha256(manifest)),
+                manifest,
+            ),
             Some((_, blob)) => respond(200, "", blob),
             None => respond(503, "", ""),
         });
@@ -39,7 +43,7 @@ impl Mock {
     }
 }
 
-fn artifact(text: &str) -> (String, String) {
+pub fn artifact(text: &str) -> (String, String) {
     let module = Guest::says(text).wat();
     (manifest("application/wasm", module.as_bytes()), module)
 }
@@ -98,4 +102,87 @@ fn a_bad_push_blocks_no_other_change_and_spoils_no_cached_copy() {
     *mock.content.lock().unwrap() = None;
     host.restart();
     assert_eq!([host.get("/").text(), host.get("/other").text()], ["good", "deployed"]);
+}
+
+#[test]
+fn polling_fetches_a_manifest_only_when_its_tag_has_moved() {
+    let (manifest, module) = artifact("v1");
+    let mock = Mock::new(manifest, module);
+    let host = mock.site(":live").server("poll_interval = '20ms'").start();
+    let count = |start| mock.upstream.requests().iter().filter(|r| r.starts_with(start)).count();
+    *mock.content.lock().unwrap() = Some(artifact("v2"));
+    host.await_text("/", "v2");
+    eventually("more polls", || count("HEAD /v2/app/manifests/live") > 10);
+    assert_eq!(count("GET /v2/app/manifests/"), 2);
+}
+
+/// Serves an index of `platforms`, each with a module that says its name.
+fn indexed(address: &str, platforms: &[&str]) -> Upstream {
+    let mut content = std::collections::HashMap::new();
+    let mut entries = Vec::new();
+    for platform in platforms {
+        let ((manifest, module), (os, architecture)) =
+            (artifact(platform), platform.split_once('/').unwrap());
+        let digest = format!("sha256:{}", sha256(&manifest));
+        let platform = json!({"os": os, "architecture": architecture});
+        entries.push(json!({"digest": digest, "size": manifest.len(), "platform": platform}));
+        content.extend([(digest, manifest), (format!("sha256:{}", sha256(&module)), module)]);
+    }
+    content.insert("1".into(), json!({"schemaVersion": 2, "manifests": entries}).to_string());
+    Upstream::on(address, move |request| {
+        respond(200, "", &content[request.split(' ').nth(1).unwrap().rsplit('/').next().unwrap()])
+    })
+}
+
+fn pulling(registry: &Upstream) -> Site {
+    Site::new().config(&entry("/", &format!("oci:{}/app:1", registry.address), ""))
+}
+
+#[test]
+fn an_index_is_chosen_from_by_system_and_architecture() {
+    let registry =
+        indexed("127.0.0.1:0", &["linux/amd64", "js/wasm", "unknown/unknown", "wasip1/wasm"]);
+    assert_eq!(pulling(&registry).start().get("/").text(), "wasip1/wasm");
+    let registry = indexed("127.0.0.1:0", &["linux/amd64", "js/wasm"]);
+    assert_mentions(&pulling(&registry).refusal(), &["only linux/amd64, js/wasm"]);
+}
+
+#[test]
+fn a_registry_on_loopback_needs_no_proxy_and_no_roots() {
+    for address in ["127.0.0.1:0", "[::1]:0"] {
+        let (registry, proxy) =
+            (indexed(address, &["wasi/wasm"]), Upstream::start(|_| respond(502, "", "")));
+        let site = pulling(&registry).env("HTTP_PROXY", &proxy.url).env("HTTPS_PROXY", &proxy.url);
+        let site =
+            site.env("NO_PROXY", "").env("SSL_CERT_FILE", "absent").env("SSL_CERT_DIR", "absent");
+        assert_eq!((site.start().get("/").text(), proxy.connections()), ("wasi/wasm", 0));
+    }
+}
+
+#[test]
+fn a_push_is_one_piece_for_each_blob_and_its_config_has_a_time() {
+    let storage = Upstream::start(|_| respond(201, "", ""));
+    let place = format!("Location: {}/upload?id=1\r\n", storage.url);
+    let registry =
+        Upstream::start(move |request| match request.contains("authorization: Basic YTpi") {
+            false if request.starts_with(['G', 'H']) => respond(200, "", "{}"),
+            false => respond(401, "WWW-Authenticate: Basic realm=\"writes\"\r\n", ""),
+            true => respond(202, &place, ""),
+        });
+    let module = Guest::ok().item(&format!("(@custom \"pad\" \"{}\")", "x".repeat(5 << 20))).wat();
+    let login = json!({"auths": {registry.address.to_string(): {"auth": "YTpi"}}});
+    let site = Site::new().file("m.wat", module).file("config.json", login.to_string());
+    let (succeeded, printed) = site.env("DOCKER_CONFIG", ".").run(&[
+        "push",
+        "m.wat",
+        &format!("oci:{}/app:1", registry.address),
+    ]);
+    assert!(succeeded, "{printed}");
+
+    let [config, layer] = storage.requests().try_into().unwrap();
+    assert_mentions(
+        &config,
+        &["PUT /upload?id=1&digest=sha256", "\"created\":\"1970-01-01T00:00:00Z\""],
+    );
+    assert!(layer.starts_with("PUT ") && layer.len() > 5 << 20 && !layer.contains("authorization"));
 }

@@ -1,5 +1,7 @@
 //! The `wasi_experimental_http` imports.
 
+use std::io::{Read, Write};
+
 use crate::support::{Certificate, Guest, Host, Site, Upstream, assert_mentions, respond};
 
 const IMPORTS: &str = r#"
@@ -187,4 +189,43 @@ fn https_is_verified() {
             caller.allowed(&[&url], "").file("roots", root).env("SSL_CERT_FILE", "roots").start();
         assert_eq!(host.get("/").text(), printed);
     }
+}
+
+#[test]
+fn a_call_whose_pooled_connection_closes_is_made_again_only_if_that_is_safe() {
+    for (method, printed) in [("GET", "0 0 "), ("PUT", "0 0 "), ("POST", "0 11 ")] {
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        std::thread::spawn(move || {
+            for mut stream in listener.incoming().take(2).flatten() {
+                let _ = stream.read(&mut [0; 999]);
+                let _ = stream.write_all(&respond(200, "", ""));
+                let _ = stream.read(&mut [0; 999]);
+            }
+        });
+        let first = Caller::new().get(&url);
+        let caller = Caller(first.0.sleep(200)).request(method, &url, "", "");
+        assert_eq!(caller.run(&[&url], "").0, printed, "{method}");
+    }
+}
+
+#[test]
+fn a_proxy_gets_all_calls_but_those_to_loopback() {
+    let (proxy, local) = (pong(), pong());
+    let caller = Caller::new().get("http://far.test/a").get(&local.url);
+    let site = caller.allowed(&["far.test", &local.url], "").env("NO_PROXY", "");
+    assert_eq!(site.env("HTTP_PROXY", &proxy.url).start().get("/").text(), "0 0 ");
+    assert_eq!((proxy.requests().len(), local.requests().len()), (1, 1));
+    assert!(proxy.requests()[0].starts_with("GET http://far.test/a "));
+}
+
+#[test]
+fn responses_count_against_the_memory_of_all_instances() {
+    let large = Upstream::start(|_| respond(200, "", vec![0; 4 << 20]));
+    let caller = Caller::new().get(&large.url).get(&large.url).code(&[], "$close (i32.const 0)");
+    let site =
+        caller.get(&large.url).allowed(&[&large.url], "").server("max_total_memory = '8MiB'");
+    let host = site.start();
+    assert_eq!(host.get("/").text(), "0 11 0 0 ");
+    host.await_log("raise `max_total_memory`");
 }

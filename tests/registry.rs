@@ -113,4 +113,8 @@ fn dockers_credentials_are_exchanged_for_a_token() {
         pulling(&registry, ":1").file("config.json", config.to_string()).start().get("/").text(),
         "private"
     );
+    let site = pulling(&registry, ":2").file("config.json", config.to_string());
+    let site = site.file("m.wat", Guest::says("pushed").wat());
+    assert!(site.run(&["push", "m.wat", &format!("oci:{}/app:2", registry.address)]).0);
+    assert_eq!(site.start().get("/").text(), "pushed");
 }

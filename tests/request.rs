@@ -84,7 +84,15 @@ fn repeats_merge_and_other_bytes_become_utf_8() {
 
 #[test]
 fn credentials_and_look_alikes_are_withheld() {
-    let names = ["Authorization", "Proxy-Authorization", "Proxy", "Connection", "X_Role"];
+    let names = [
+        "Authorization",
+        "Proxy-Authorization",
+        "Proxy",
+        "Connection",
+        "X_Role",
+        "X.Role",
+        "X~Role",
+    ];
     for (keys, passed) in [
         ("", vec!["HTTP_HOST"]),
         ("pass_authorization = true", vec!["HTTP_AUTHORIZATION", "HTTP_HOST"]),
@@ -135,7 +143,28 @@ fn bodies_arrive_exactly_from_memory_and_from_disk() {
 fn a_chunked_body_gets_its_length() {
     let request =
         "POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n1\r\na\r\n4\r\nbcde\r\n0\r\n\r\n";
-    assert_eq!(environment("").connect().send(request).reply().variables()["CONTENT_LENGTH"], "5");
+    let reply = environment("").connect().send(request).reply();
+    let variables = reply.variables();
+    assert_eq!((variables["CONTENT_LENGTH"], variables.get("HTTP_TRANSFER_ENCODING")), ("5", None));
+}
+
+#[test]
+fn a_coding_that_the_host_cannot_remove_is_refused() {
+    let host = environment("");
+    for codings in ["gzip, chunked", "gzip\r\nTransfer-Encoding: chunked"] {
+        let request = format!("POST / HTTP/1.1\r\nTransfer-Encoding: {codings}\r\n\r\n0\r\n\r\n");
+        assert_eq!(host.connect().send(request).reply().status, 501);
+    }
+    host.await_log("other than chunked");
+}
+
+#[test]
+fn options_for_the_whole_server_is_answered_by_the_host() {
+    let host = Host::of(&Guest::new().trap(), "");
+    assert_eq!(
+        ["OPTIONS", "GET"].map(|method| host.request(method, "*").send().status),
+        [200, 400]
+    );
 }
 
 #[test]

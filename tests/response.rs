@@ -1,6 +1,6 @@
 //! How a guest's output becomes a response.
 
-use crate::support::{Guest, Host, Reply, VOLUME, assert_mentions, eventually};
+use crate::support::{Guest, Host, Reply, Site, VOLUME, assert_mentions, eventually};
 
 /// Its guest prints the request's body, so that a test can choose the output.
 fn parrot() -> Host {
@@ -30,12 +30,7 @@ fn a_location_alone_redirects() {
 #[test]
 fn the_guest_cannot_corrupt_the_framing() {
     let host = parrot();
-    for header in [
-        "Content-Length: 2",
-        "Content-Length: 9999999",
-        "Transfer-Encoding: chunked",
-        "Connection: close",
-    ] {
+    for header in ["Content-Length: 2", "Transfer-Encoding: chunked", "Connection: close"] {
         for length in [10, 300_000] {
             let output = format!("Status: 200\n{header}\n\n{}", "x".repeat(length));
             let mut connection = host.request("POST", "/").body(output).start();
@@ -46,12 +41,13 @@ fn the_guest_cannot_corrupt_the_framing() {
 }
 
 #[test]
-fn head_204_and_304_have_no_body_and_keep_the_connection() {
+fn head_204_205_and_304_have_no_body_and_keep_the_connection() {
     let host = parrot();
     for (method, output, length) in [
         ("HEAD", "Status: 200\n\nfive!", Some("5")),
         ("HEAD", "Status: 200\nContent-Length: 77\n\n", Some("77")),
         ("GET", "Status: 204\n\nstray", None),
+        ("GET", "Status: 205\nContent-Length: 5\n\nstray", Some("0")),
         ("GET", "Status: 304\n\nstray", None),
     ] {
         let mut connection = host.request(method, "/").body(output).start();
@@ -145,4 +141,69 @@ fn a_post_runs_to_its_end_when_its_client_leaves() {
         host.release();
         eventually("the guest to finish", || host.site.path("data/saved").exists());
     }
+}
+
+#[test]
+fn latin_1_passes_and_skipped_lines_are_logged_without_secrets() {
+    let keys = "environment = { KEY = { from_env = 'KEY' } }";
+    let host = Site::of(&Guest::new().echo(), keys).env("KEY", "hunter2").start();
+    let output = b"HTTP/1.0 404 Gone\nkey is hunter2\nX-Name: caf\xE9\nbad name: x\n\n";
+    let mut connection =
+        host.request("POST", "/").header("Connection", "close").body(output).start();
+    let response = connection.rest();
+    assert!(
+        response.starts_with(b"HTTP/1.1 404") && response.windows(5).any(|w| w == b"caf\xE9\r")
+    );
+    assert_mentions(&host.await_log("skipped 2 of the lines"), &["\"key is [secret]\""]);
+}
+
+#[test]
+fn a_long_download_keeps_its_length_and_is_held_to_it() {
+    let host = parrot();
+    let output =
+        |length| format!("Status: 200\nContent-Length: {length}\n\n{}", "x".repeat(900_000));
+    let reply = answer(&host, output(900_000));
+    assert_eq!((reply.header("content-length"), reply.body.len()), (Some("900000"), 900_000));
+    for (length, how) in [(900_001, "shorter"), (899_999, "longer")] {
+        let mut connection = host.request("POST", "/").body(output(length)).start();
+        let head = connection.head();
+        assert!(connection.body(&head).is_err(), "{length}");
+        assert_mentions(
+            &host.await_log(&format!("the body is {how}")),
+            &["route=/...", "request="],
+        );
+    }
+    // What is still held gets its real length.
+    assert_eq!(answer(&host, "Status: 200\nContent-Length: 99\n\nshort").text(), "short");
+    host.await_log("its Content-Length of 99 was dropped");
+}
+
+#[test]
+fn a_failure_after_the_last_declared_byte_still_breaks_the_transfer() {
+    let start = Guest::new().print("Status: 200\nContent-Length: 4\n\nfour").wait();
+    for guest in [start.clone().trap(), start.print("more")] {
+        let host = Host::of(&guest, VOLUME);
+        let mut connection = host.hold("/");
+        let head = connection.head();
+        host.release();
+        assert!(connection.body(&head).is_err());
+    }
+}
+
+const CLOSE: &str = "(drop (call $fd_close (i32.const 1)))";
+
+#[test]
+fn closing_stdout_ends_the_response_and_the_guest_runs_on() {
+    for (start, length) in [(Guest::says("done"), 4), (Guest::ok().flood(1), 1 << 20)] {
+        let host = Host::of(&start.then(CLOSE).wait().sleep(400).create_file("saved"), VOLUME);
+        assert_eq!(host.get("/").body.len(), length);
+        host.release();
+        eventually("the guest to finish", || host.site.path("data/saved").exists());
+    }
+}
+
+#[test]
+fn a_failure_right_after_closing_stdout_still_gets_its_status() {
+    assert_eq!(Host::of(&Guest::says("done").then(CLOSE).exit(1), "").get("/").status, 500);
+    assert_eq!(Host::of(&Guest::new().then(CLOSE).wait(), VOLUME).get("/").status, 502);
 }

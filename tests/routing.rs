@@ -22,7 +22,10 @@ fn exact_beats_the_longest_prefix_in_any_order() {
             ("/a/b/", ["/a/b/...", "/a/b", "/"]),
             ("/a/b/%2E%2e/c", ["/a/...", "/a", "/c"]),
             ("/a%2Fb", ["/...", "", "/a/b"]),
-            ("/caf%C3%A9/x", ["/café/...", "/caf%C3%A9", "/x"]),
+            ("/caf%C3%A9/x", ["/café/...", "/café", "/x"]),
+            ("/%63af%c3%a9/%c3%a9", ["/café/...", "/café", "/é"]),
+            ("/café", ["/café/...", "/café", ""]),
+            ("/%61/%62", ["/a/b", "/a/b", ""]),
         ] {
             let reply = host.get(path);
             let found =
@@ -61,4 +64,27 @@ fn the_first_of_two_equal_routes_is_kept() {
     let host = site.config(&entry("/...", "second.wat", "")).start();
     assert_eq!(host.get("/").text(), "first");
     host.await_log("it is ignored, as line 2 has it too");
+}
+
+#[test]
+fn an_sdk_guest_redirects_to_its_own_mount_point_however_that_is_spelt() {
+    let guest = xtask::guests::build("redirects", xtask::guests::TARGET).unwrap();
+    let mounts = [("/my café", "/my%20caf%C3%A9"), ("/a%3Fb%25", "/a%3Fb%25"), ("/%7Eme", "/~me")];
+    let site = mounts.iter().fold(Site::new(), |site, (mount, _)| {
+        site.config(&entry(&format!("{mount}/..."), guest.to_str().unwrap(), ""))
+    });
+    let host = site.start();
+    for (_, url) in mounts {
+        let reply = host.get(&format!("{url}/old"));
+        assert_eq!(reply.header("location"), Some(format!("{url}/new").as_str()));
+    }
+}
+
+#[test]
+fn a_route_has_one_history_in_all_its_spellings() {
+    let host = Site::new().route("/~a", &Guest::says("first"), "").with_admin().start();
+    host.deploy("/%7ea", &Guest::says("second"));
+    assert_eq!(host.get("/~a").text(), "second");
+    host.order(&["rollback", "--route", "/~a"]);
+    assert_eq!(host.get("/%7Ea").text(), "first");
 }

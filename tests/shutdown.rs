@@ -55,3 +55,13 @@ fn a_second_signal_stops_at_once() {
     host.signal(Signal::INT);
     assert_eq!(host.wait().code(), Some(1));
 }
+
+#[test]
+fn a_signal_during_start_up_is_handled_and_not_left_to_the_kernel() {
+    // As PID 1 the kernel's default would be to drop it; elsewhere, to end the host with no code.
+    let mut host = Host::spawn(Site::new().preamble("mkfifo modules.toml"));
+    let config = host.site.path("modules.toml");
+    eventually("the pipe", || config.exists());
+    let _being_read = std::fs::File::options().write(true).open(config).unwrap();
+    host.stop();
+}

@@ -1,5 +1,7 @@
 //! The `dayfly_kv_v1` imports, on the embedded store and on Redis.
 
+use std::net::{Shutdown, TcpListener, TcpStream};
+
 use crate::support::outside::{Server, shell};
 use crate::support::{Guest, Host, Site, assert_mentions, eventually, in_parallel};
 
@@ -14,21 +16,27 @@ const IMPORTS: &str = r#"
 
 /// A guest that calls the store `main`, and prints each call's code, its result and a space.
 #[derive(Clone)]
-pub struct Script(pub Guest);
+pub struct Script(pub Guest, String);
 
 impl Script {
     pub fn new() -> Self {
-        Self(Guest::ok().import(IMPORTS))
+        Self::on("main")
+    }
+
+    pub fn on(store: &str) -> Self {
+        Self(Guest::ok().import(IMPORTS), store.into())
     }
 
     /// `result` runs if the call succeeds.
     fn call(self, function: &str, texts: &[&str], rest: &str, result: &str) -> Self {
-        let texts: Vec<_> = ["main"].iter().chain(texts).map(|text| text.as_bytes()).collect();
+        let texts: Vec<_> =
+            [self.1.as_str()].iter().chain(texts).map(|text| text.as_bytes()).collect();
         let call = format!("(call $number (local.tee $i (call ${function} {{}} {rest})))");
         Self(
             self.0
                 .with(&texts, &format!("{call} (if (i32.eqz (local.get $i)) (then {result}))"))
                 .print(" "),
+            self.1.clone(),
         )
     }
 
@@ -73,7 +81,7 @@ impl Script {
     }
 
     fn sleep(self, milliseconds: u64) -> Self {
-        Self(self.0.sleep(milliseconds))
+        Self(self.0.sleep(milliseconds), self.1)
     }
 
     fn serve(&self, settings: &str) -> Host {
@@ -262,7 +270,7 @@ fn a_file_in_format_1_opens_and_one_in_a_later_format_is_left_alone() {
 
 #[test]
 fn a_store_that_is_silent_or_gone_is_an_error_and_its_password_stays_secret() {
-    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
     let url =
         format!("url = 'redis://:hunter2@{}'\ntimeout = '200ms'", silent.local_addr().unwrap());
     let host = Script::new().get("a").serve(&url);
@@ -289,4 +297,30 @@ fn faulty_store_settings_are_named() {
         &Host::of(&Guest::ok(), "stores = ['a']\n[stores.b]").log(),
         &["no module has \"b\""],
     );
+}
+
+#[test]
+#[ignore = "needs redis-server; run `cargo xtask interop`"]
+fn a_connection_to_redis_that_was_dropped_in_silence_costs_no_call() {
+    let (redis, relay) = (Server::redis(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let host = Script::new()
+        .increment("n", 1)
+        .serve(&format!("url = 'redis://{}'", relay.local_addr().unwrap()));
+    let mut forgotten = Vec::new();
+    for count in 1..=3 {
+        let mut call = host.request("GET", "/").start();
+        let (client, server) =
+            (relay.accept().unwrap().0, TcpStream::connect(redis.address).unwrap());
+        std::thread::scope(|scope| {
+            scope.spawn(|| std::io::copy(&mut &client, &mut &server));
+            scope.spawn(|| std::io::copy(&mut &server, &mut &client));
+            let reply = call.reply();
+            // Ends the relaying, and tells the host nothing.
+            client.shutdown(Shutdown::Read).unwrap();
+            server.shutdown(Shutdown::Both).unwrap();
+            assert_eq!(reply.text(), format!("0{count} "));
+        });
+        forgotten.push(client);
+        std::thread::sleep(std::time::Duration::from_millis(100));
+    }
 }

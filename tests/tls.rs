@@ -91,3 +91,37 @@ fn curl_accepts_each_kind_of_key_from_openssl() {
         assert_mentions(&variables, &["SERVER_PROTOCOL=HTTP/2.0"]);
     }
 }
+
+#[test]
+fn a_certificate_that_the_admin_commands_do_not_trust_is_explained() {
+    let host = site().with_tls(&Certificate::new()).with_admin().start();
+    let url = format!("https://{}", host.announced("Admin: "));
+    let printed = host.site.run(&["status", "--admin", &url]).1;
+    assert_mentions(&printed, &["cannot trust", "self-signed", "SSL_CERT_FILE"]);
+}
+
+#[test]
+#[ignore = "needs openssl; run `cargo xtask interop`"]
+fn what_openssl_makes_and_rustls_refuses_is_explained() {
+    let made = |curve: &str, signing: &str| {
+        let site = site().args(&["--tls-cert", "cert.pem", "--tls-key", "key.pem"]);
+        shell(&site, &format!("openssl ecparam -genkey -name {curve} > key.pem"));
+        shell(&site, &format!("openssl req -new -key key.pem -subj /CN=t {signing} > cert.pem"));
+        site.with_admin().env("SSL_CERT_FILE", "cert.pem")
+    };
+    assert_mentions(&made("secp521r1", "-x509").refusal(), &["key.pem", "P-521", "P-384"]);
+    let version_1 = made("prime256v1", "| openssl x509 -req -signkey key.pem");
+    assert_mentions(&version_1.refusal(), &["cert.pem is of X.509 version 1"]);
+
+    let (named, end_entity) =
+        ("-addext subjectAltName=IP:127.0.0.1", "-addext basicConstraints=critical,CA:FALSE");
+    for (extensions, expected) in [
+        ([named, ""], end_entity),
+        (["", end_entity], "subjectAltName"),
+        ([named, end_entity], "guest.wat"),
+    ] {
+        let host = made("prime256v1", &format!("-x509 {}", extensions.join(" "))).start();
+        let url = format!("https://{}", host.announced("Admin: "));
+        assert_mentions(&host.site.run(&["status", "--admin", &url]).1, &[expected]);
+    }
+}

@@ -33,11 +33,14 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Ok((head, body)) = whole else { return };
     let written = output.strip_suffix(&*body).expect("the body is the end of the output");
     assert!(written.len() <= limit);
-    let written = str::from_utf8(written).unwrap().replace('\r', "");
+    let written = String::from_utf8_lossy(written).replace('\r', "");
     assert_eq!(written.find("\n\n"), Some(written.len() - 2), "the first blank line ends the head");
 
     assert!((200..=999).contains(&head.status.as_u16()));
-    let fields = written.lines().filter_map(|line| line.split_once(':'));
+    // A line with an indented one after it may be only the start of its header.
+    let lines: Vec<_> = written.lines().collect();
+    let whole = lines.windows(2).filter(|pair| !pair.iter().any(|l| l.starts_with([' ', '\t'])));
+    let fields = whole.filter_map(|pair| pair[0].split_once(':'));
     let connection =
         fields.filter(|(name, _)| name.trim_ascii().eq_ignore_ascii_case("connection"));
     let listed = connection.flat_map(|(_, names)| names.split(',').map(str::trim_ascii));

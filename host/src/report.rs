@@ -1,5 +1,6 @@
 //! Errors and warnings about a configuration, gathered so that all are shown at once.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::io;
 use std::path::{Path, PathBuf};
@@ -7,7 +8,7 @@ use std::path::{Path, PathBuf};
 /// One thing that is wrong, with where it stands and how to mend it.
 ///
 /// It never quotes the source line, which may hold a secret.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Problem {
     fatal: bool,
     message: String,
@@ -66,21 +67,18 @@ impl std::error::Error for Problem {}
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Report {
     file: PathBuf,
-    problems: Vec<Problem>,
+    /// Each with the number of those that came before it.
+    problems: HashMap<Problem, usize>,
 }
 
 impl Report {
     pub fn new(file: &Path) -> Self {
-        Self { file: file.to_owned(), problems: Vec::new() }
+        Self { file: file.to_owned(), problems: HashMap::new() }
     }
 
     pub fn push(&mut self, problem: Problem) {
-        if !self.problems.contains(&problem) {
-            let place = self.problems.partition_point(|earlier| {
-                (&earlier.file, earlier.line) <= (&problem.file, problem.line)
-            });
-            self.problems.insert(place, problem);
-        }
+        let earlier = self.problems.len();
+        self.problems.entry(problem).or_insert(earlier);
     }
 
     /// Returns the value, or records why there is none.
@@ -89,7 +87,7 @@ impl Report {
     }
 
     pub fn has_errors(&self) -> bool {
-        self.problems.iter().any(|problem| problem.fatal)
+        self.problems.keys().any(|problem| problem.fatal)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -99,7 +97,9 @@ impl Report {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (index, problem) in self.problems.iter().enumerate() {
+        let mut problems = Vec::from_iter(&self.problems);
+        problems.sort_by_key(|(problem, earlier)| (&problem.file, problem.line, **earlier));
+        for (index, (problem, _)) in problems.into_iter().enumerate() {
             let gap = if index == 0 { "" } else { "\n" };
             let kind = if problem.fatal { "error" } else { "warning" };
             write!(f, "{gap}{kind}: {}", problem.message)?;

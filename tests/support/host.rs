@@ -60,10 +60,21 @@ impl Host {
         self.address = self.announced("Ready: ");
     }
 
-    /// Ends the host as `kill -9` does, and starts another in the same folder.
-    pub fn restart(&mut self) {
+    /// As `kill -9`.
+    pub fn kill(&mut self) {
         self.child.kill().unwrap();
         self.child.wait().unwrap();
+    }
+
+    /// Ends the host as an operator does.
+    pub fn stop(&mut self) {
+        self.signal(Signal::TERM);
+        assert_eq!(self.wait().code(), Some(0));
+    }
+
+    /// Kills the host, if it runs, and starts another in the same folder.
+    pub fn restart(&mut self) {
+        self.kill();
         self.child = Self::launch(&self.site);
         self.await_ready();
     }

@@ -20,7 +20,11 @@ struct Seen {
 impl Upstream {
     /// `answer` gets the whole request as text, and gives the bytes to send back.
     pub fn start(answer: impl Fn(&str) -> Vec<u8> + Send + Sync + 'static) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        Self::on("127.0.0.1:0", answer)
+    }
+
+    pub fn on(address: &str, answer: impl Fn(&str) -> Vec<u8> + Send + Sync + 'static) -> Self {
+        let listener = TcpListener::bind(address).unwrap();
         let (address, seen) = (listener.local_addr().unwrap(), Arc::new(Seen::default()));
         let shared = (Arc::new(answer), seen.clone());
         std::thread::spawn(move || {
@@ -52,9 +56,15 @@ fn converse(stream: TcpStream, answer: &dyn Fn(&str) -> Vec<u8>, seen: &Seen) ->
         }
         let length =
             request.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
-        stream.by_ref().take(length.unwrap_or(0)).read_to_string(&mut request).ok()?;
+        let mut body = Vec::new();
+        stream.by_ref().take(length.unwrap_or(0)).read_to_end(&mut body).ok()?;
+        request += &String::from_utf8_lossy(&body);
         seen.requests.lock().unwrap().push(request.clone());
-        stream.get_mut().write_all(&answer(&request)).ok()?;
+        let mut response = answer(&request);
+        if request.starts_with("HEAD ") {
+            response.truncate(response.windows(4).position(|end| end == b"\r\n\r\n")? + 4);
+        }
+        stream.get_mut().write_all(&response).ok()?;
     }
     None
 }

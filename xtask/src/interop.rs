@@ -15,6 +15,7 @@ const PACKAGES: &[&str] = &[
     "nginx-light",
     "openssl",
     "redis-server",
+    "sqlite3",
     "wasi-libc",
 ];
 

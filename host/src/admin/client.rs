@@ -9,6 +9,7 @@ use url::Url;
 
 use super::{DEPLOY, Failure, HISTORY, ROLLBACK, STATUS, Token, UNDEPLOY};
 use crate::deploy::view::{Events, Outcome, Status};
+use crate::tls;
 
 pub struct Client {
     base: Url,
@@ -23,7 +24,7 @@ type Query<'a> = [(&'a str, Option<&'a str>)];
 impl Client {
     pub fn new(base: Url, token: Token, host: Option<String>) -> Result<Self> {
         // The token goes to this host alone: through no proxy, and along no redirect.
-        let http = crate::tls::client(|builder| {
+        let http = tls::client(|builder| {
             builder
                 .no_proxy()
                 .redirect(reqwest::redirect::Policy::none())
@@ -79,11 +80,15 @@ impl Client {
             .query(&[("host", &self.host)])
             .bearer_auth(self.token.reveal());
         let response = request.body(body).send().await.map_err(|error| {
+            let why = tls::explain(&error);
             let advice = match error.is_connect() {
-                true => "is the host running with `--admin-listen`?",
+                _ if tls::certificate_fault(&error).is_some() => {
+                    return anyhow!("cannot trust {base}: {why}");
+                }
+                true => "is the host running with `--admin-listen`, and with TLS if this is https?",
                 false => "`dayfly status` shows whether a change was made",
             };
-            anyhow!("no answer from {base}: {}\n  help: {advice}", anyhow!(error).root_cause())
+            anyhow!("no answer from {base}: {why}\n  help: {advice}")
         })?;
         let status = response.status();
         let body =

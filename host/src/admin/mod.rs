@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::io::Read;
 use std::sync::Arc;
 
-use http::{HeaderValue, Method, Request, Response, StatusCode, header};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, header};
 use hyper::body::Incoming;
 use serde::{Deserialize, Serialize};
 
@@ -112,7 +112,7 @@ impl Admin {
                     .run(move |admin| admin.deployer.history(&admin.state, route.as_ref()))
                     .await;
             }
-            (&Method::POST, DEPLOY) => Change::Deploy(self.receive(body).await?),
+            (&Method::POST, DEPLOY) => Change::Deploy(self.receive(&head.headers, body).await?),
             (&Method::POST, ROLLBACK) => Change::Rollback { to: query.remove("to") },
             (&Method::POST, UNDEPLOY) => Change::Undeploy,
             (method, path) => {
@@ -142,14 +142,15 @@ impl Admin {
         Ok(json(StatusCode::OK, &answer?))
     }
 
-    async fn receive(&self, body: Incoming) -> Result<Vec<u8>, Denial> {
+    async fn receive(&self, headers: &HeaderMap, body: Incoming) -> Result<Vec<u8>, Denial> {
         let host = self.deployer.host();
         let denial = |refusal: upload::Refusal| {
             Denial(refusal.status(), refusal.explain("`max_module` under [server]"))
         };
-        let mut upload = upload::receive(body, host.limits.max_module, &self.uploads, host)
-            .await
-            .map_err(denial)?;
+        let mut upload =
+            upload::receive(headers, body, host.limits.max_module, &self.uploads, host)
+                .await
+                .map_err(denial)?;
         let mut bytes = Vec::new();
         upload.stdin.read_to_end(&mut bytes).map_err(upload::Refusal::Disk).map_err(denial)?;
         Ok(bytes)

@@ -7,6 +7,7 @@ use subtle::ConstantTimeEq;
 
 use crate::config::text;
 use crate::digest::Digest;
+use crate::file::{self, Limit};
 use crate::report::cause;
 
 const VARIABLE: &str = "DAYFLY_ADMIN_TOKEN";
@@ -21,7 +22,7 @@ impl Token {
             None => (std::env::var(VARIABLE).unwrap_or_default(), VARIABLE.into()),
             Some(file) => {
                 let source = file.display().to_string();
-                let bytes = std::fs::read(file)
+                let bytes = file::read(file, Limit::SECRET)
                     .map_err(|e| anyhow!("cannot read {source}: {}", cause(&e)))?;
                 (text::decode(&bytes).context(source.clone())?, source)
             }

@@ -1,5 +1,6 @@
 //! Reads a guest's stdout as a status, headers and the start of a body.
 
+use std::borrow::Cow;
 use std::fmt;
 
 use bytes::{Buf, Bytes};
@@ -22,8 +23,10 @@ pub struct Head {
     pub status: StatusCode,
     /// Without the headers that concern the connection or the framing, which are the host's.
     pub headers: HeaderMap,
-    /// The guest's own `Content-Length`. It is only believed where no body is sent.
+    /// The guest's own `Content-Length`, which its body may not bear out.
     pub declared_length: Option<u64>,
+    /// The first line that is no header, and how many such there are.
+    pub skipped: Option<(String, usize)>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -31,7 +34,6 @@ pub enum Malformed {
     Empty,
     Unfinished,
     TooLarge,
-    NotUtf8,
     Status,
     Value(HeaderName),
     NoResponse,
@@ -45,7 +47,6 @@ impl fmt::Display for Malformed {
             Self::TooLarge => {
                 f.write_str("its headers are too large or too many; raise `max_response_headers`")
             }
-            Self::NotUtf8 => f.write_str("its headers are not UTF-8"),
             Self::Status => f.write_str("its Status is not a number from 200 to 999"),
             Self::Value(name) => write!(f, "its {name} header holds a control character"),
             Self::NoResponse => f.write_str("it gave none of Content-Type, Status and Location"),
@@ -96,36 +97,47 @@ impl HeadReader {
 }
 
 fn parse(bytes: &[u8]) -> Result<Head, Malformed> {
-    let text = str::from_utf8(bytes).map_err(|_| Malformed::NotUtf8)?;
     let mut headers = HeaderMap::new();
-    let (mut status, mut declared_length) = (None, None);
-    let mut connection_only = Vec::new();
+    let (mut status, mut status_line, mut skipped) = (None, None, None);
+    let (mut lengths, mut connection_only) = (None, Vec::new());
 
-    // As in WAGI, every CR is dropped, and a line that is no header is skipped.
-    for line in text.split('\n') {
-        let (line, cleaned) = (line.trim_end_matches('\r'), &mut String::new());
-        let line = if line.contains('\r') {
-            *cleaned = line.replace('\r', "");
-            cleaned
-        } else {
-            line
-        };
-        let Some((name, value)) = line.split_once(':') else { continue };
-        let (name, value) = (name.trim_ascii(), value.trim_matches([' ', '\t']));
-        if name.eq_ignore_ascii_case("status") {
+    for line in unfolded(bytes.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(bytes)) {
+        // Programs that were written to speak HTTP themselves begin so.
+        if let Some(rest) = line.trim_ascii_start().strip_prefix(b"HTTP/")
+            && let Some(space) = memchr::memchr(b' ', rest)
+        {
+            status_line = Some(parse_status(rest[space..].trim_ascii())?);
+            continue;
+        }
+        let field = split_field(&line);
+        if let Some((name, value)) = field
+            && name.eq_ignore_ascii_case(b"status")
+        {
             status = Some(parse_status(value)?);
             continue;
         }
-        let Ok(name) = HeaderName::try_from(name) else { continue };
-        match name.as_str() {
-            "content-length" => declared_length = value.parse().ok(),
-            "connection" => connection_only.extend(value.split(',').map(|n| n.trim().to_owned())),
+        let Some((Ok(name), value)) = field.map(|(name, value)| (name.try_into(), value)) else {
+            // As in WAGI.
+            if !line.trim_ascii().is_empty() {
+                skipped.get_or_insert_with(|| (String::from_utf8_lossy(&line).into(), 0)).1 += 1;
+            }
+            continue;
+        };
+        match HeaderName::as_str(&name) {
+            "content-length" => {
+                let length = str::from_utf8(value).ok().and_then(|text| text.parse().ok());
+                lengths = Some(length.filter(|_| lengths.is_none_or(|earlier| earlier == length)));
+            }
+            "connection" => {
+                let names = value.split(|byte| *byte == b',').map(<[u8]>::trim_ascii);
+                connection_only.extend(names.flat_map(HeaderName::try_from));
+            }
             name if HOP_BY_HOP.contains(&name) => {}
             _ => add(&mut headers, name, value)?,
         }
     }
 
-    let status = match status {
+    let status = match status.or(status_line) {
         Some(status) => status,
         None if headers.contains_key(header::LOCATION) => StatusCode::FOUND,
         None if headers.contains_key(header::CONTENT_TYPE) => StatusCode::OK,
@@ -134,11 +146,60 @@ fn parse(bytes: &[u8]) -> Result<Head, Malformed> {
     for name in connection_only {
         headers.remove(name);
     }
-    Ok(Head { status, headers, declared_length })
+    Ok(Head { status, headers, declared_length: lengths.flatten(), skipped })
 }
 
-fn add(headers: &mut HeaderMap, name: HeaderName, value: &str) -> Result<(), Malformed> {
-    let Ok(value) = HeaderValue::from_bytes(value.as_bytes()) else {
+/// The lines of a head, each folded header as one. As in WAGI, every CR is dropped.
+fn unfolded(head: &[u8]) -> impl Iterator<Item = Cow<'_, [u8]>> {
+    let lines = head.split(|byte| *byte == b'\n');
+    let lines = lines.map(|line| match line.strip_suffix(b"\r").unwrap_or(line) {
+        line if line.contains(&b'\r') => line.iter().copied().filter(|b| *b != b'\r').collect(),
+        line => Cow::Borrowed(line),
+    });
+    let mut lines = lines.peekable();
+    std::iter::from_fn(move || {
+        let mut line = lines.next()?;
+        let indent = indent_of(&line);
+        let mut is_field = None;
+        while let Some(more) = lines.next_if(|next| {
+            indent_of(next) > indent
+                && *is_field.get_or_insert_with(|| line.contains(&b':'))
+                && (matches!(line.trim_ascii_end().last(), Some(b',' | b';')) || !is_header(next))
+        }) {
+            let line = line.to_mut();
+            line.truncate(line.trim_ascii_end().len());
+            line.push(b' ');
+            line.extend(more.trim_ascii_start());
+        }
+        Some(line)
+    })
+}
+
+fn indent_of(line: &[u8]) -> usize {
+    line.iter().take_while(|byte| matches!(byte, b' ' | b'\t')).count()
+}
+
+/// Whether an indented line is a header from an indented string in a program's source, and not
+/// the rest of a folded one, such as `https://example.com` or `data: blob:`.
+fn is_header(line: &[u8]) -> bool {
+    split_field(line).is_some_and(|(name, value)| {
+        let is_known = ["status", "location", "etag", "vary", "expires", "link"]
+            .iter()
+            .any(|known| name.eq_ignore_ascii_case(known.as_bytes()));
+        let is_like_one = name.contains(&b'-') || name.first().is_some_and(u8::is_ascii_uppercase);
+        (is_known || is_like_one)
+            && name.iter().all(|byte| byte.is_ascii_alphanumeric() || *byte == b'-')
+            && !value.starts_with(b"//")
+    })
+}
+
+fn split_field(line: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (name, value) = line.split_at(memchr::memchr(b':', line)?);
+    Some((name.trim_ascii(), value[1..].trim_ascii()))
+}
+
+fn add(headers: &mut HeaderMap, name: HeaderName, value: &[u8]) -> Result<(), Malformed> {
+    let Ok(value) = HeaderValue::from_bytes(value) else {
         return Err(Malformed::Value(name));
     };
     // Clients reject or misread a repeat of these, so the last one stands.
@@ -150,10 +211,11 @@ fn add(headers: &mut HeaderMap, name: HeaderName, value: &str) -> Result<(), Mal
     added.map_err(|_| Malformed::TooLarge)
 }
 
-fn parse_status(value: &str) -> Result<StatusCode, Malformed> {
-    let code = value.split([' ', '\t']).next().unwrap_or_default();
+fn parse_status(value: &[u8]) -> Result<StatusCode, Malformed> {
+    let code = value.split(u8::is_ascii_whitespace).next().unwrap_or_default();
     // An interim status cannot be the answer to a request.
-    code.parse().ok().filter(|code: &StatusCode| !code.is_informational()).ok_or(Malformed::Status)
+    let code = StatusCode::from_bytes(code).ok();
+    code.filter(|code| !code.is_informational()).ok_or(Malformed::Status)
 }
 
 #[cfg(test)]
@@ -199,7 +261,46 @@ mod tests {
         ] {
             assert_eq!(head(output), Err(cause), "{output:?}");
         }
-        assert_eq!(read(b"Status: 200\nA: \xff\n\n", &[], 99), Err(Malformed::NotUtf8));
+    }
+
+    #[test]
+    fn a_status_line_or_a_mark_in_front_does_not_hide_the_status() {
+        for (output, status) in [
+            ("HTTP/1.0 404 Not Found\r\nContent-Type: a/b\r\n\r\n", 404),
+            ("HTTP/2 410\n\n", 410),
+            ("HTTP/1.1 500 Error: disk\n\n", 500),
+            ("HTTP/1.1 200 OK\nStatus: 403\n\n", 403),
+            ("\u{FEFF}Status: 404\nContent-Type: a/b\n\n", 404),
+            ("\u{FEFF}HTTP/1.1 404\n\n", 404),
+            ("\u{FEFF}Location: /\n\n", 302),
+        ] {
+            let head = head(output).unwrap();
+            assert_eq!((head.status.as_u16(), head.skipped), (status, None), "{output:?}");
+        }
+        assert_eq!(head("HTTP/1.1 100 Continue\n\n"), Err(Malformed::Status));
+    }
+
+    #[test]
+    fn folded_lines_are_joined_and_indented_headers_are_not() {
+        for (lines, value) in [
+            ("A: b; \r\n\tc\r\n  d", "b; c d"),
+            ("A:\n b", "b"),
+            ("A: img-src\n data: blob:\n https://a.test", "img-src data: blob: https://a.test"),
+            ("A: b,\n X-C: d", "b, X-C: d"),
+            ("A: b\n    X-C: d\n    location: /", "b"),
+            ("    x: y\n    a: b\n      c", "b c"),
+        ] {
+            let head = head(&format!("{lines}\nStatus: 200\n\n")).unwrap();
+            assert_eq!((head.headers["a"].to_str().unwrap(), head.skipped), (value, None));
+        }
+    }
+
+    #[test]
+    fn lengths_that_disagree_count_for_nothing() {
+        for (lengths, declared) in [(["7", "7"], Some(7)), (["7", "8"], None), (["x", "7"], None)] {
+            let lines = lengths.map(|length| format!("Content-Length: {length}\n")).concat();
+            assert_eq!(head(&format!("Status: 200\n{lines}\n")).unwrap().declared_length, declared);
+        }
     }
 
     #[test]
@@ -218,6 +319,7 @@ mod tests {
     fn a_stray_cr_starts_no_header_and_other_lines_are_skipped() {
         let head = head("noise\nbad name: x\nStatus: 200\nX-A: a\rX-B: b\r\n\r\n").unwrap();
         assert_eq!((head.headers.len(), &head.headers["x-a"]), (1, &"aX-B: b".parse().unwrap()));
+        assert_eq!(head.skipped, Some(("noise".into(), 2)));
     }
 
     fn any_output() -> impl Strategy<Value = Vec<u8>> {

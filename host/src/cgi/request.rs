@@ -52,7 +52,7 @@ pub struct Request<'a> {
 
 /// The CGI settings of one route.
 pub struct Script {
-    mount_length: usize,
+    route: Pattern,
     /// The variables that are the same for every request.
     constants: Strings,
     /// A configured `HTTPS`, which holds where there is no TLS to set it.
@@ -64,7 +64,7 @@ pub struct Script {
 impl Script {
     pub fn new(route: &Pattern, configured: &BTreeMap<String, String>, entry: &Entry) -> Self {
         let mut constants = Strings::default();
-        constants.push(["SCRIPT_NAME=", route.mount()]);
+        constants.push(["SCRIPT_NAME=", &route.script_name()]);
         constants.push(["X_MATCHED_ROUTE=", route.as_str()]);
         constants.push(["GATEWAY_INTERFACE=CGI/1.1"]);
         // Guests tell WAGI's dialect of CGI by this name.
@@ -75,6 +75,8 @@ impl Script {
         // `Proxy` would become HTTP_PROXY, which HTTP libraries take as their own setting.
         let proxy = HeaderName::from_static("proxy");
         let mut withheld = vec![header::CONNECTION, header::PROXY_AUTHORIZATION, proxy];
+        // The guest gets the body without its chunks.
+        withheld.push(header::TRANSFER_ENCODING);
         if !entry.pass_authorization {
             withheld.push(header::AUTHORIZATION);
         }
@@ -88,12 +90,12 @@ impl Script {
         }
         let https = configured.get("HTTPS").cloned();
         let argv = entry.argv.as_ref().map(|template| template.value.clone());
-        Self { mount_length: route.mount().len(), constants, https, withheld, argv }
+        Self { route: route.clone(), constants, https, withheld, argv }
     }
 
     pub fn environment(&self, request: &Request<'_>) -> Strings {
         let Request { head, path, origin, peer, id, body_length } = *request;
-        let raw_info = path.get(self.mount_length..).unwrap_or_default();
+        let (_, raw_info) = self.route.split(path);
         let info = percent_decode_str(raw_info).decode_utf8_lossy();
         let (mark, query) = head.uri.query().map_or(("", ""), |query| ("?", query));
 
@@ -131,8 +133,9 @@ impl Script {
         }
         let mut variable = String::new();
         for name in head.headers.keys() {
-            // `X_User` would pass for `X-User`, which a proxy in front may vouch for.
-            if name == header::HOST || self.withheld.contains(name) || name.as_str().contains('_') {
+            // `X_User` and `X.User` would pass for `X-User`, which a proxy in front may vouch for.
+            let is_plain = name.as_str().bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-');
+            if name == header::HOST || self.withheld.contains(name) || !is_plain {
                 continue;
             }
             variable.clear();

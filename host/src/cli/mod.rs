@@ -6,6 +6,7 @@ mod output;
 mod push;
 mod remote;
 mod serve;
+mod stop;
 mod wagi;
 
 use std::path::{Path, PathBuf};
@@ -18,6 +19,7 @@ use load::{LoadArgs, Purpose};
 use output::{complain, say};
 use serve::Mode;
 
+use crate::file::{self, Limit};
 use crate::report::{Report, cause};
 use crate::{log, project, server};
 
@@ -84,6 +86,7 @@ fn run(cli: Cli) -> Result<()> {
         Some(Command::Dev(dev)) => dev.serve.log_format,
         Some(_) => log::Format::Text,
     })?;
+    stop::listen(matches!(cli.command, None | Some(Command::Dev(_))))?;
     let Some(command) = cli.command else {
         return cli.serve.run(&cli.load, Mode::Normal);
     };
@@ -113,8 +116,8 @@ fn run(cli: Cli) -> Result<()> {
     Ok(())
 }
 
-fn read(file: &Path) -> Result<Vec<u8>> {
-    std::fs::read(file)
+fn read_module(file: &Path) -> Result<Vec<u8>> {
+    file::read(file, Limit::ANY_MODULE)
         .map_err(|error| anyhow!("cannot read {}: {}", file.display(), cause(&error)))
 }
 

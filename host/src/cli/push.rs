@@ -2,10 +2,10 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use clap::Args;
 
-use super::{read, say};
+use super::{read_module, say};
 use crate::config::{self, ServerLimits};
 use crate::digest::Digest;
 use crate::registry;
@@ -24,15 +24,15 @@ impl PushArgs {
         let reference =
             self.reference.strip_prefix("oci:").context("the reference must start with `oci:`")?;
         let reference = config::reference(reference)?;
-        let (bytes, name) = (read(&self.file)?, self.file.display());
+        let (bytes, name) = (read_module(&self.file)?, self.file.display());
         let module = sandbox::to_binary(&bytes).with_context(|| name.to_string())?;
         // Every host that follows the tag would refuse it, and could not start while it is there.
         let sandbox = Sandbox::new(&ServerLimits { max_instances: 1, ..Default::default() }, None)?;
         let digest = Digest::of(&module);
         sandbox.compile(digest, &module).with_context(|| name.to_string())?;
 
-        let pushed = super::block_on(registry::push(&reference, &module))?;
-        let manifest = pushed.map_err(|why| anyhow!("cannot push to {reference}: {why}"))?;
+        let pushed = super::block_on(registry::push(&reference, module.into_owned()))?;
+        let manifest = pushed.with_context(|| format!("cannot push to {reference}"))?;
         let pinned = reference.clone_with_digest(manifest.to_string());
         say(format_args!(
             "Pushed {} to oci:{reference}\nTo pin it, use oci:{pinned}",

@@ -101,7 +101,7 @@ impl Remote {
     async fn call(self) -> Result<()> {
         match self {
             Self::Deploy { file, target: Target { route, host }, check } => {
-                let module = super::read(&file)?;
+                let module = super::read_module(&file)?;
                 host.print(&host.client()?.deploy(&route, module, check.as_deref()).await?, outcome)
             }
             Self::Rollback { target: Target { route, host }, to, check } => host.print(

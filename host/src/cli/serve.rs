@@ -3,21 +3,26 @@
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::Args;
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::sync::oneshot;
 
 use super::load::{LoadArgs, Purpose};
-use super::say;
+use super::{say, stop};
 use crate::admin::{Admin, Token};
 use crate::cgi::Origin;
 use crate::deploy::{Deployer, State};
-use crate::quota::DESCRIPTORS;
+use crate::machine::DESCRIPTORS;
 use crate::server::{self, Listener, Settings};
 use crate::tls::Identity;
 use crate::watch::{self, Trigger, Watched};
+
+/// How long the stores may take to close, so that a stuck disk cannot keep the host from ending.
+const CLOSING: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
@@ -106,7 +111,7 @@ impl ServeArgs {
         let mut announcement = format!("Routes:\n{}", loaded.table);
         let deployer = Arc::new(Deployer::new(loader, loaded, self.access_log));
         let host = deployer.host();
-        let stops = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
+        let stops = stop::take_over();
 
         if let Some((address, token)) = self.admin_listen.zip(token) {
             let admin = Arc::new(Admin::new(deployer.clone(), state, token));
@@ -156,19 +161,18 @@ async fn reload_on(mut hangups: Signal, watched: Vec<Arc<dyn Watched>>) {
     }
 }
 
-async fn serve_until(
-    [mut terminate, mut interrupt]: [Signal; 2],
-    listener: Listener,
-) -> Result<()> {
-    let mut signalled =
-        async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+async fn serve_until(mut signals: UnboundedReceiver<()>, listener: Listener) -> Result<()> {
     let (stop, stopped) = oneshot::channel();
     let serving = tokio::spawn(listener.serve(async { stopped.await.unwrap_or(()) }));
-    signalled().await;
+    signals.recv().await;
     tracing::info!("stopping once the requests in hand are answered; signal again to stop now");
     let _ = stop.send(());
-    tokio::select! {
-        drained = serving => Ok(drained?),
-        () = signalled() => anyhow::bail!("stopped with requests unfinished"),
+    let outcome = tokio::select! {
+        drained = serving => drained.map_err(Into::into),
+        _ = signals.recv() => Err(anyhow::anyhow!("stopped with requests unfinished")),
+    };
+    if tokio::time::timeout(CLOSING, crate::store::close_all()).await.is_err() {
+        tracing::warn!("a store did not close in time; its last writes stay in its -wal file");
     }
+    outcome
 }

@@ -7,6 +7,7 @@ use clap::Args;
 use toml_edit::{DocumentMut, Item};
 
 use crate::config::{LEAVING_BINDLE, text};
+use crate::file::{self, Limit};
 use crate::report::cause;
 
 #[derive(Args)]
@@ -42,7 +43,7 @@ impl WagiArgs {
 
     pub fn cache_settings(&self) -> Result<CacheSettings> {
         let name = self.cache.display();
-        let text = match std::fs::read(&self.cache) {
+        let text = match file::read(&self.cache, Limit::CONFIG) {
             Ok(bytes) => text::decode(&bytes).with_context(|| name.to_string())?,
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => String::new(),
             Err(error) => bail!(

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use bytesize::{ByteSize, GIB, KIB, MIB};
+use bytesize::{ByteSize, GIB, KIB, MIB, PIB};
 use ipnet::IpNet;
 
 use super::fields::Fields;
@@ -55,6 +55,7 @@ limits! {
     /// The limits of the whole host: `[server]`. They are read once, at start-up.
     ServerLimits {
         max_instances: usize = 1024, count;
+        max_total_memory: Option<u64> = None, |item| size_between(ByteSize(MIB), ByteSize(PIB))(item).map(|size| Some(size as u64));
         max_connections: usize = 8192, count;
         max_uploads: u64 = GIB, size;
         max_module: u64 = 128 * MIB, size;
@@ -69,6 +70,14 @@ limits! {
         drain_delay: Option<Duration> = None, |item| duration(item).map(Some);
         poll_interval: Option<Duration> = None, |item| duration(item).map(Some);
         trusted_proxies: Vec<IpNet> = Vec::new(), list(network);
+    }
+}
+
+impl ServerLimits {
+    /// Unless it is set, a quarter of the memory is left for the host itself and the page cache.
+    pub fn total_memory(&self) -> u64 {
+        let share = crate::machine::MEMORY.map(|memory| memory / 4 * 3);
+        self.max_total_memory.or(share).unwrap_or(4 * GIB)
     }
 }
 

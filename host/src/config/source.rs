@@ -1,6 +1,8 @@
 //! Where a module comes from.
 
-use oci_client::Reference;
+use std::net::Ipv6Addr;
+
+use oci_spec::distribution::Reference;
 use toml_edit::Item;
 use url::Url;
 
@@ -53,7 +55,19 @@ impl Source {
 
 /// Parses what follows `oci:`.
 pub fn reference(text: &str) -> Result<Reference, Problem> {
-    text.trim_start_matches("//").parse().map_err(|error| {
+    let text = text.trim_start_matches("//");
+    // The crate's grammar has no IPv6 addresses, so a name stands in for one.
+    let bracketed = text.strip_prefix('[').and_then(|rest| rest.split_once(']'));
+    let parsed = match bracketed.filter(|(address, _)| address.parse::<Ipv6Addr>().is_ok()) {
+        None => text.parse(),
+        Some((address, rest)) => format!("localhost{rest}").parse().map(|named: Reference| {
+            let registry = named.registry().replacen("localhost", &format!("[{address}]"), 1);
+            let tag = named.tag().unwrap_or_default().to_owned();
+            let tagged = Reference::with_tag(registry, named.repository().to_owned(), tag);
+            named.digest().map_or(tagged.clone(), |digest| tagged.clone_with_digest(digest.into()))
+        }),
+    };
+    parsed.map_err(|error| {
         Problem::error(format!("not a registry reference: {error}"))
             .help("write `oci:registry/name:tag` or `oci:registry/name@sha256:…`, in lower case")
     })

@@ -14,10 +14,12 @@ use super::view::Outcome;
 use super::{Deployer, Refusal, State, Work, lock};
 use crate::config::text::{self, Encoding};
 use crate::digest::Digest;
+use crate::file::{self, Limit};
 use crate::loader::Loaded;
 use crate::metrics::{DEPLOYS, FAILED_DEPLOYS};
 use crate::routes::Pattern;
 use crate::server;
+use crate::table::Module;
 
 /// How often a change starts over because modules.toml was edited by hand meanwhile.
 const ATTEMPTS: usize = 3;
@@ -42,14 +44,12 @@ impl Deployer {
         let config = work.loader.options.config.clone();
         ensure_writable(&config)?;
         let _lock = state.lock()?;
-        let mut outcome = self.attempt(&mut work, state, order);
-        for _ in 1..ATTEMPTS {
-            if let Err(Refusal::Conflict(_)) = outcome {
-                outcome = self.attempt(&mut work, state, order);
-            }
-        }
+        let mut attempts = (0..ATTEMPTS).map(|_| self.attempt(&mut work, state, order));
+        let outcome = attempts.find_map(Result::transpose).unwrap_or_else(|| {
+            Err(Refusal::Conflict(format!("{} keeps changing; try again", config.display())))
+        });
         // The file may be in the middle of an edit, so what is live counts as mentioned too.
-        if let Some(text) = fs::read(&config).ok().and_then(|bytes| text::decode(&bytes).ok()) {
+        if let Some(text) = read(&config).ok().and_then(|bytes| text::decode(&bytes).ok()) {
             let live = self.host.table.load();
             state.sweep(&live.mounts().fold(text, |text, mount| text + &mount.source));
         }
@@ -57,12 +57,26 @@ impl Deployer {
         outcome
     }
 
-    fn attempt(&self, work: &mut Work, state: &State, order: &Order) -> Result<Outcome, Refusal> {
+    /// Gives `None` if modules.toml was edited meanwhile.
+    fn attempt(
+        &self,
+        work: &mut Work,
+        state: &State,
+        order: &Order,
+    ) -> Result<Option<Outcome>, Refusal> {
         let (route, config) = (&order.route, work.loader.options.config.clone());
         let live = self.host.table.load_full();
         let mut history = state.history(&live)?;
-        let mut record = history.routes.get(&route.key()).cloned().unwrap_or_default();
-        let replaced = self.note_live(state, route, &mut record)?;
+        let (key, mount) = (history.keys()(route), live.get(route));
+        let mut record = history.routes.get(&key).cloned().unwrap_or_default();
+        let replaced = mount.map(|mount| mount.module.digest);
+        if let Some(Module { digest, bytes: Some(bytes), .. }) = mount.map(|mount| &*mount.module) {
+            state.store(*digest, bytes)?;
+        }
+        // Enters the live version, unless a deploy put it there.
+        let since = lock(&self.facts).live_since.get(route).copied();
+        record.push(Action::File, replaced, since.unwrap_or_else(SystemTime::now));
+
         let (action, digest) = match &order.change {
             Change::Deploy(bytes) => {
                 let digest = Digest::of(bytes);
@@ -75,21 +89,19 @@ impl Deployer {
             Change::Undeploy => (Action::Undeploy, None),
         };
 
-        let original = fs::read(&config).map_err(Refusal::storage("read", &config))?;
-        let written = text::decode(&original).ok().and_then(|text| Editor { text }.module(route));
-        if written.is_some() && written.as_ref() != live.get(route).map(|mount| &mount.source) {
+        let original = read(&config)?;
+        let reference = digest.map(|digest| state.reference(digest, &config)).transpose()?;
+        let (edited, written) = edit(&original, order, reference.as_deref(), &mut record)
+            .map_err(|Unreadable| rejected(&work.loader.load(Some(&original))))?;
+        if written.is_none() && digest.is_none() {
+            return Err(Refusal::Unknown(format!("modules.toml has no route \"{route}\"")));
+        }
+        if written.is_some() && written.as_ref() != mount.map(|mount| &mount.source) {
             return Err(Refusal::Conflict(format!(
                 "the `module` of route \"{route}\" was edited by hand, and that is not live yet; \
                  let it load (SIGHUP, under `--no-watch`), or undo it"
             )));
         }
-        let reference = digest.map(|digest| state.reference(digest, &config)).transpose()?;
-        let edited = match edit(&original, order, reference.as_deref(), &mut record) {
-            Ok(edited) => edited.ok_or_else(|| {
-                Refusal::Unknown(format!("modules.toml has no route \"{route}\""))
-            })?,
-            Err(Unreadable) => return Err(rejected(&work.loader.load(Some(&original)))),
-        };
         let loaded = work.loader.load(Some(&edited));
         verify(&loaded, order, digest)?;
 
@@ -98,36 +110,22 @@ impl Deployer {
         let draft =
             Draft::write(&target, &edited).map_err(Refusal::storage("write beside", &config))?;
         record.push(action, digest, SystemTime::now());
-        history.pending = Some(Pending { route: route.key(), record });
+        history.pending = Some(Pending { route: key, record });
         state.save(&history)?;
-        let committed = commit(draft, &config, &original).map(|()| {
+        let committed = commit(draft, &config, &original);
+        if let Ok(true) = committed {
             work.inputs = loaded.inputs;
             work.warn_once(loaded.report);
             self.swap(loaded.table);
-        });
+        }
         // Failing here is no matter: whoever reads the history next settles it the same way.
         let _ = state.history(&self.host.table.load()).and_then(|history| state.save(&history));
-        committed.map(|()| Outcome { route: route.to_string(), digest, replaced })
+        Ok(committed?.then(|| Outcome { route: route.to_string(), digest, replaced }))
     }
+}
 
-    /// Stores the version that is live, and enters it in `record` if no deploy put it there.
-    fn note_live(
-        &self,
-        state: &State,
-        route: &Pattern,
-        record: &mut Record,
-    ) -> Result<Option<Digest>, Refusal> {
-        let module = self.host.table.load().get(route).map(|mount| mount.module.clone());
-        if let Some(module) = &module
-            && let Some(bytes) = &module.bytes
-        {
-            state.store(module.digest, bytes)?;
-        }
-        let digest = module.map(|module| module.digest);
-        let since = lock(&self.facts).live_since.get(route).copied();
-        record.push(Action::File, digest, since.unwrap_or_else(SystemTime::now));
-        Ok(digest)
-    }
+fn read(config: &Path) -> Result<Vec<u8>, Refusal> {
+    file::read(config, Limit::CONFIG).map_err(Refusal::storage("read", config))
 }
 
 /// Renaming over a file ignores its permissions, so they are asked here.
@@ -140,26 +138,26 @@ fn ensure_writable(config: &Path) -> Result<(), Refusal> {
         .map_err(|errno| Refusal::storage("edit", config)(errno.into()))
 }
 
-/// Returns the new content of modules.toml, or `None` if the route to remove is not in it.
+/// Returns the new content of modules.toml, and the `module` that the route had in it.
 fn edit(
     original: &[u8],
     order: &Order,
     module: Option<&str>,
     record: &mut Record,
-) -> Result<Option<Vec<u8>>, Unreadable> {
+) -> Result<(Vec<u8>, Option<String>), Unreadable> {
     let mut editor = Editor { text: text::decode(original).map_err(|_| Unreadable)? };
     // A module from the client never inherits the volumes and secrets of a removed entry.
     let is_rollback = matches!(order.change, Change::Rollback { .. });
     let was_undeployed = record.events.last().is_some_and(|event| event.action == Action::Undeploy);
     let template = record.removed_entry.as_deref().filter(|_| is_rollback && was_undeployed);
-    match module {
+    let written = match module {
         Some(module) => editor.set(&order.route, module, template)?,
-        None => match editor.remove(&order.route)? {
-            None => return Ok(None),
-            removed => record.removed_entry = removed,
-        },
-    }
-    Ok(Some(Encoding::of(original).encode(&editor.text)))
+        None => editor.remove(&order.route)?.map(|removed| {
+            record.removed_entry = Some(removed.entry);
+            removed.module
+        }),
+    };
+    Ok((Encoding::of(original).encode(&editor.text), written))
 }
 
 fn verify(loaded: &Loaded, order: &Order, digest: Option<Digest>) -> Result<(), Refusal> {
@@ -188,9 +186,10 @@ fn rejected(loaded: &Loaded) -> Refusal {
     Refusal::Rejected(format!("the change would not load:\n{}", loaded.report))
 }
 
-fn commit(draft: Draft, config: &Path, original: &[u8]) -> Result<(), Refusal> {
-    if fs::read(config).ok().as_deref() != Some(original) {
-        return Err(Refusal::Conflict(format!("{} keeps changing; try again", config.display())));
+/// Says whether it was done, which it is only over the content that the change began with.
+fn commit(draft: Draft, config: &Path, original: &[u8]) -> Result<bool, Refusal> {
+    if read(config).ok().as_deref() != Some(original) {
+        return Ok(false);
     }
-    draft.commit().map_err(Refusal::storage("replace", config))
+    draft.commit().map(|()| true).map_err(Refusal::storage("replace", config))
 }

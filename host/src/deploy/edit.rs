@@ -14,24 +14,27 @@ pub struct Editor {
 #[derive(Debug, PartialEq, Eq)]
 pub struct Unreadable;
 
-impl Editor {
-    pub fn module(&self, route: &Pattern) -> Option<String> {
-        Some(find(&self.parse().ok()?, route)?.table().get("module")?.as_str()?.to_owned())
-    }
+pub struct Removed {
+    /// The text of its `[[module]]`.
+    pub entry: String,
+    pub module: String,
+}
 
+impl Editor {
     /// Points `route` at `module`. A route that is not there is added, with the settings in
-    /// `template`, the text of a `[[module]]`, or else with none.
+    /// `template`, the text of a `[[module]]`, or else with none. Returns the earlier module.
     pub fn set(
         &mut self,
         route: &Pattern,
         module: &str,
         template: Option<&str>,
-    ) -> Result<(), Unreadable> {
+    ) -> Result<Option<String>, Unreadable> {
         let quoted = Value::from(module).to_string();
         if let Some(entry) = find(&self.parse()?, route) {
             let span = entry.table().get("module").and_then(Item::span).ok_or(Unreadable)?;
+            let earlier = entry.module()?;
             self.text.replace_range(span, &quoted);
-            return Ok(());
+            return Ok(Some(earlier));
         }
         let host =
             route.host().map(|host| format!("host = {}\n", Value::from(host))).unwrap_or_default();
@@ -40,7 +43,7 @@ impl Editor {
         let mut entry = Self { text: template.map_or(bare, str::to_owned) };
         find(&entry.parse()?, route).ok_or(Unreadable)?;
         entry.set(route, module, None)?;
-        self.add(&entry.text)
+        self.add(&entry.text).map(|()| None)
     }
 
     fn add(&mut self, entry: &str) -> Result<(), Unreadable> {
@@ -72,19 +75,20 @@ impl Editor {
         Ok(())
     }
 
-    /// Removes `route`, and returns the text of its `[[module]]`. Comments above it stay.
-    pub fn remove(&mut self, route: &Pattern) -> Result<Option<String>, Unreadable> {
+    /// Removes `route`. Comments above it stay.
+    pub fn remove(&mut self, route: &Pattern) -> Result<Option<Removed>, Unreadable> {
         let document = self.parse()?;
-        let (ranges, removed) = match find(&document, route) {
-            None => return Ok(None),
-            Some(Found::Table(table)) => {
+        let Some(found) = find(&document, route) else { return Ok(None) };
+        let module = found.module()?;
+        let (ranges, entry) = match found {
+            Found::Table(table) => {
                 let mut ranges = Vec::new();
                 self.sections(table, &mut ranges);
                 ranges.sort_by_key(|range| range.start);
                 let text = ranges.iter().map(|range| &self.text[range.clone()]).collect();
                 (ranges, text)
             }
-            Some(Found::Inline(list, index)) => self.element(list, index).ok_or(Unreadable)?,
+            Found::Inline(list, index) => self.element(list, index).ok_or(Unreadable)?,
         };
         let line_end = self.with_line_ends("\n");
         for range in ranges.into_iter().rev() {
@@ -99,7 +103,7 @@ impl Editor {
         if !self.parse()?.contains_key("module") {
             self.text.insert_str(0, &format!("module = []{line_end}"));
         }
-        Ok(Some(removed))
+        Ok(Some(Removed { entry, module }))
     }
 
     /// The lines of a table, and of the tables under it that have headers of their own.
@@ -149,6 +153,10 @@ enum Found<'a> {
 }
 
 impl<'a> Found<'a> {
+    fn module(&self) -> Result<String, Unreadable> {
+        self.table().get("module").and_then(Item::as_str).map(str::to_owned).ok_or(Unreadable)
+    }
+
     fn table(&self) -> &'a dyn TableLike {
         match *self {
             Self::Table(table) => table,
@@ -214,7 +222,7 @@ mod tests {
             editor.text,
             "# Shop\n\n[defaults]\ntimeout = '1s'\n\n# Blog\n[[module]]\nroute = '/b'\nmodule = 'b.wasm'"
         );
-        editor.set(&route("/a"), "back.wasm", Some(&removed)).unwrap();
+        editor.set(&route("/a"), "back.wasm", Some(&removed.entry)).unwrap();
         let entry = editor.parse().unwrap()["module"][1].clone();
         let values = [&entry["module"], &entry["environment"]["A"], &entry["volumes"]["/"]];
         assert_eq!(values.map(Item::as_str), [Some("back.wasm"), Some("1"), Some("a")]);
@@ -235,7 +243,7 @@ mod tests {
         let text = "module = [\n{ route = '/a', module = 'a', max_body = 1 } # one, two\n, { route = '/b', module = 'b' }]";
         let mut editor = Editor { text: text.into() };
         let removed = editor.remove(&route("/a")).unwrap().unwrap();
-        editor.set(&route("/a"), "new", Some(&removed)).unwrap();
+        editor.set(&route("/a"), "new", Some(&removed.entry)).unwrap();
         assert_eq!(
             editor.text,
             "module = [\n # one, two\n { route = '/b', module = 'b' }, { route = '/a', module = \"new\", max_body = 1 }]"

@@ -1,6 +1,6 @@
 //! What was deployed where. This is the format of history.json, which docs/deploying.md describes.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Refusal;
 use super::view::time;
 use crate::digest::Digest;
+use crate::routes::Pattern;
 
 pub const VERSION: u32 = 1;
 const EVENTS_PER_ROUTE: usize = 20;
@@ -80,6 +81,14 @@ impl History {
         for (_, route) in gone.iter().rev().skip(GONE_ROUTES) {
             self.routes.remove(route);
         }
+    }
+
+    /// Gives the key that a route's record has, or will have. It may be another spelling of the route.
+    pub fn keys(&self) -> impl Fn(&Pattern) -> String + use<> {
+        let keys = self.routes.keys();
+        let known: HashMap<_, _> =
+            keys.filter_map(|key| Some((Pattern::from_key(key)?, key.clone()))).collect();
+        move |route| known.get(route).cloned().unwrap_or_else(|| route.key())
     }
 
     pub fn digests(&self) -> HashSet<Digest> {

@@ -8,11 +8,10 @@ use std::time::Duration;
 use tokio::runtime::Handle;
 
 use super::{Deployer, lock};
-use crate::registry;
 use crate::watch::{Trigger, Watched};
 
 pub fn poll(deployer: Arc<Deployer>, interval: Duration) -> std::io::Result<()> {
-    let runtime = Handle::current();
+    let (runtime, registry) = (Handle::current(), lock(&deployer.work).loader.registry());
     let poller = move || {
         let mut failing = HashSet::new();
         loop {
@@ -21,7 +20,7 @@ pub fn poll(deployer: Arc<Deployer>, interval: Duration) -> std::io::Result<()> 
             let tags = lock(&deployer.work).loader.tags();
             let mut moved = false;
             for (tag, known) in tags {
-                match runtime.block_on(registry::look_up(&tag)) {
+                match runtime.block_on(registry.look_up(&tag)) {
                     Ok(digest) => {
                         moved |= Some(digest) != known;
                         if failing.remove(&tag) {
@@ -29,7 +28,7 @@ pub fn poll(deployer: Arc<Deployer>, interval: Duration) -> std::io::Result<()> 
                         }
                     }
                     Err(why) if failing.insert(tag.clone()) => {
-                        tracing::warn!("cannot look up {tag}: {why}")
+                        tracing::warn!("cannot look up {tag}: {why:#}")
                     }
                     Err(_) => {}
                 }

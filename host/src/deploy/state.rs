@@ -108,12 +108,15 @@ impl State {
     /// Removes the stored modules that neither the history nor the text of `config` mentions.
     pub(super) fn sweep(&self, config: &str) {
         let Ok(history) = self.read() else { return };
-        let kept: HashSet<_> = history.digests();
+        let mut kept: HashSet<_> = history.digests();
+        let before_suffix = config.match_indices(".wasm").map(|(at, _)| &config[..at]);
+        kept.extend(before_suffix.filter_map(|text| {
+            Digest::from_hex(text.get(text.len().checked_sub(2 * Digest::LENGTH)?..)?)
+        }));
         for file in fs::read_dir(self.folder.join("modules")).into_iter().flatten().flatten() {
             let name = file.file_name().to_string_lossy().into_owned();
             let digest = name.strip_suffix(".wasm").and_then(Digest::from_hex);
-            let unused =
-                digest.is_some_and(|digest| !kept.contains(&digest) && !config.contains(&name));
+            let unused = digest.is_some_and(|digest| !kept.contains(&digest));
             if unused || name.ends_with(DRAFT_SUFFIX) {
                 let _ = fs::remove_file(file.path());
             }

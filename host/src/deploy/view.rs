@@ -53,9 +53,10 @@ impl Deployer {
         // A damaged history is reported where it matters; the routes are worth showing without it.
         let history = state.history(&self.host.table.load()).unwrap_or_default();
         let (facts, table) = (lock(&self.facts), self.host.table.load());
+        let key_of = history.keys();
         let routes = table.mounts().map(|mount| {
             let (route, digest) = (&mount.route, mount.module.digest);
-            let deploy = history.routes.get(&route.key()).and_then(|record| record.events.last());
+            let deploy = history.routes.get(&key_of(route)).and_then(|record| record.events.last());
             let deployed_at = match deploy.filter(|event| event.digest == Some(digest)) {
                 Some(event) => event.at.clone(),
                 None => facts.live_since.get(route).copied().map(time).unwrap_or_default(),
@@ -67,13 +68,14 @@ impl Deployer {
 
     pub fn history(&self, state: &State, only: Option<&Pattern>) -> Result<Events, Refusal> {
         let table = self.host.table.load();
-        let mut records = state.history(&table)?.routes;
+        let history = state.history(&table)?;
+        let (key_of, mut records) = (history.keys(), history.routes);
         for (route, since) in &lock(&self.facts).live_since {
             let digest = table.get(route).map(|mount| mount.module.digest);
-            records.entry(route.key()).or_default().push(Action::File, digest, *since);
+            records.entry(key_of(route)).or_default().push(Action::File, digest, *since);
         }
         if let Some(route) = only {
-            records.retain(|key, _| *key == route.key());
+            records.retain(|key, _| *key == key_of(route));
             if records.is_empty() {
                 return Err(Refusal::Unknown(format!("route \"{route}\" has no history")));
             }

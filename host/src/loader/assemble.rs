@@ -21,7 +21,7 @@ use crate::table::{Function, Module};
 #[derive(Default)]
 pub struct Assembler {
     quotas: HashMap<Pattern, Weak<Quota>>,
-    http_client: Option<reqwest::Client>,
+    http_client: Option<outbound::Client>,
 }
 
 /// What `functions` works with.
@@ -82,7 +82,7 @@ impl Assembler {
         if entry.allowed_hosts.is_empty() {
             return Ok(None);
         }
-        let client = self.http_client.take().map_or_else(outbound::client, Ok);
+        let client = self.http_client.take().map_or_else(outbound::Client::new, Ok);
         let client = client
             .map_err(|error| Problem::error(format!("cannot make an HTTP client: {error}")))?;
         Ok(Some(Outbound {

@@ -42,7 +42,9 @@ pub fn compile_all(sandbox: &Sandbox, sources: &HashMap<Digest, Source>) -> Outc
             });
         }
         drop(finish);
-        gather(&finished, sources)
+        let outcomes = gather(&finished, sources);
+        sandbox.trim_cache();
+        outcomes
     })
 }
 

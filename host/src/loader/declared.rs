@@ -45,7 +45,7 @@ async fn run(program: Program) -> Result<Vec<u8>, Problem> {
     let mut output = Vec::new();
     std::future::poll_fn(|cx| {
         let state = run.as_mut().poll(cx).map_err(|failure| Problem::error(failure.to_string()));
-        output.extend(stdout.take(None));
+        output.extend(stdout.take());
         if output.len() > MAX_OUTPUT {
             Err(Problem::error("it printed more than 1 MiB")).into()
         } else {

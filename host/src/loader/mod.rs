@@ -25,6 +25,8 @@ use stores::Stores;
 
 use crate::config::{Config, Place, text};
 use crate::digest::Digest;
+use crate::file::Limit;
+use crate::registry::{Reference, Registry};
 use crate::report::{Problem, Report, cause};
 use crate::sandbox::Sandbox;
 use crate::table::{Mount, Table};
@@ -78,7 +80,7 @@ impl Draft {
         let (mut report, mut inputs) = (Report::new(path), Inputs::default());
         let bytes = match replacement {
             Some(bytes) => Ok(inputs.stand_in(path, bytes)),
-            None => inputs.read(path).map_err(|error| {
+            None => inputs.read(path, Limit::CONFIG).map_err(|error| {
                 Problem::error(format!("cannot read {}: {}", path.display(), cause(&error)))
                     .help("name the configuration with `-c FILE`")
             }),
@@ -116,8 +118,12 @@ impl Loader {
     }
 
     /// The tags that the last load used, each with the module that it then stood for.
-    pub fn tags(&self) -> Vec<(oci_client::Reference, Option<Digest>)> {
+    pub fn tags(&self) -> Vec<(Reference, Option<Digest>)> {
         self.modules.tags.clone()
+    }
+
+    pub fn registry(&self) -> Arc<Registry> {
+        self.modules.registry.clone()
     }
 
     pub fn refresh_tags(&mut self) {
@@ -196,10 +202,9 @@ fn fetch(
     match &entry.module.value.place {
         Place::Path(written) => {
             let file = resolved.file.as_deref().unwrap_or(Path::new(written));
-            modules.read(batch, paths.inputs, file, name).map_err(|error| {
-                Problem::error(format!("cannot read {name}: {}", cause(&error)))
-                    .help(paths.advice(written, BUILD))
-            })
+            modules
+                .read(batch, paths.inputs, file, name)
+                .map_err(|error| paths.unreadable(name, written, &error, BUILD))
         }
         Place::Registry(reference) => {
             let (digest, warning) =

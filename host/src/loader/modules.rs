@@ -1,25 +1,26 @@
 //! Reads and compiles modules, doing neither again for one that is still in use.
 
 use std::collections::HashMap;
-use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 
+use tokio::runtime::Handle;
+
 use super::compile::{Source, compile_all};
 use crate::digest::Digest;
-use crate::registry::Registry;
+use crate::file::{self, Limit};
+use crate::registry::{Reference, Registry};
 use crate::report::{Problem, Report};
 use crate::sandbox::Sandbox;
 use crate::table::Module;
 use crate::watch::{Inputs, Stamp};
-use oci_client::Reference;
-use tokio::runtime::Handle;
 
 /// What is known from earlier loads. It keeps no module alive.
 pub struct Modules {
     keep_bytes: bool,
-    registry: Registry,
+    max_module: u64,
+    pub registry: Arc<Registry>,
     runtime: Handle,
     files: HashMap<PathBuf, (Stamp, Digest)>,
     /// What each reference stood for in the last load that succeeded.
@@ -47,7 +48,8 @@ impl Modules {
     pub fn new(options: &super::Options, max_module: u64) -> Self {
         Self {
             keep_bytes: options.keep_bytes,
-            registry: Registry::new(options.module_cache.clone(), max_module),
+            max_module,
+            registry: Arc::new(Registry::new(options.module_cache.clone(), max_module)),
             runtime: options.runtime.clone(),
             files: HashMap::new(),
             pulled: HashMap::new(),
@@ -114,7 +116,8 @@ impl Modules {
             Some((_, digest)) if self.reuse(batch, *digest) => *digest,
             _ => {
                 let trustworthy = !stamp.is_fresh();
-                let digest = self.add(batch, fs::read(path)?, name);
+                let digest =
+                    self.add(batch, file::read(path, Limit::module(self.max_module))?, name);
                 if trustworthy {
                     self.files.insert(path.to_owned(), (stamp, digest));
                 }

@@ -1,8 +1,9 @@
 //! Finds the files and folders that modules.toml names.
 
+use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::report::Problem;
+use crate::report::{Problem, cause};
 use crate::watch::Inputs;
 
 pub struct Paths<'a> {
@@ -32,6 +33,15 @@ impl Paths<'_> {
             return (with_slashes, Some(warning.help("write paths with forward slashes")));
         }
         (beside, None)
+    }
+
+    /// Why the file that modules.toml calls `name` could not be read.
+    pub fn unreadable(&self, name: &str, written: &str, error: &io::Error, help: &str) -> Problem {
+        let problem = Problem::error(format!("cannot read {name}: {}", cause(error)));
+        match error.kind() {
+            io::ErrorKind::FileTooLarge => problem,
+            _ => problem.help(self.advice(written, help)),
+        }
     }
 
     /// How to mend a path that leads nowhere; `otherwise` is for one that looks right.

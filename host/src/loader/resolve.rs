@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use super::paths::Paths;
 use crate::cgi::OWN_VARIABLES;
 use crate::config::{Entry, Located, Place, Setting, text};
+use crate::file::Limit;
 use crate::report::{Problem, Report, cause};
 use crate::sandbox::Volume;
 
@@ -120,9 +121,8 @@ pub fn setting(
         Setting::FromFile(written) => {
             let (path, warning) = paths.find(written);
             warnings.extend(warning);
-            let bytes = paths.inputs.read(&path).map_err(|error| {
-                Problem::error(format!("cannot read {written}: {}", cause(&error)))
-                    .help(paths.advice(written, "the file holds the value"))
+            let bytes = paths.inputs.read(&path, Limit::SECRET).map_err(|error| {
+                paths.unreadable(written, written, &error, "the file holds the value")
             })?;
             let text = text::decode(&bytes).ok().filter(|text| !text.contains('\0'));
             let text = text.ok_or_else(|| {

@@ -1,6 +1,6 @@
 //! Finds the stores that modules are granted, and keeps each open from one load to the next.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 use std::sync::{Arc, Weak};
 
@@ -8,7 +8,7 @@ use super::paths::Paths;
 use super::resolve;
 use crate::config::{Config, Located, StoreEntry};
 use crate::report::{Problem, Report};
-use crate::store::{Location, Store};
+use crate::store::{self, Location, Store};
 
 #[derive(Default)]
 pub struct Stores(HashMap<String, (Location, Weak<Store>)>);
@@ -22,12 +22,18 @@ impl Stores {
         paths: &mut Paths<'_>,
         report: &mut Report,
     ) -> HashMap<String, Arc<Store>> {
+        store::close_unused();
         let mut open = HashMap::new();
+        let declared: HashMap<_, _> =
+            config.stores.iter().map(|store| (&store.value.name, store)).collect();
         for name in config.entries.iter().flat_map(|entry| &entry.stores) {
             if !open.contains_key(name) {
                 let implied = StoreEntry { name: name.clone(), ..StoreEntry::default() };
-                let declared = config.stores.iter().find(|store| store.value.name == *name);
-                let entry = declared.cloned().unwrap_or(Located { value: implied, line: 1 });
+                let entry = declared
+                    .get(name)
+                    .copied()
+                    .cloned()
+                    .unwrap_or(Located { value: implied, line: 1 });
                 let about =
                     |problem: Problem| problem.about(format_args!("store {name}")).at(entry.line);
                 let mut warnings = Vec::new();
@@ -36,9 +42,9 @@ impl Stores {
                 open.extend(report.accept(store).map(|store| (name.clone(), store)));
             }
         }
-        let is_granted = |name| config.entries.iter().any(|entry| entry.stores.contains(name));
+        let granted: HashSet<_> = config.entries.iter().flat_map(|entry| &entry.stores).collect();
         // Most likely a misspelling, which would leave the granted store embedded.
-        for unused in config.stores.iter().filter(|store| !is_granted(&store.value.name)) {
+        for unused in config.stores.iter().filter(|store| !granted.contains(&store.value.name)) {
             let warning =
                 Problem::warning(format!("no module has {:?} in its `stores`", unused.value.name));
             report.push(warning.at(unused.line));

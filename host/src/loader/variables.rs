@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use super::Options;
 use crate::cgi::OWN_VARIABLES;
 use crate::config::{env_file, text};
+use crate::file::Limit;
 use crate::report::{Problem, Report, cause};
 use crate::watch::Inputs;
 
@@ -18,7 +19,7 @@ pub fn shared(
     for path in &options.env_files {
         let name = path.display();
         let bytes = inputs
-            .read(path)
+            .read(path, Limit::SECRET)
             .map_err(|e| Problem::error(format!("cannot read {name}: {}", cause(&e))));
         let text =
             bytes.and_then(|bytes| text::decode(&bytes)).map_err(|problem| problem.in_file(path));

@@ -46,6 +46,11 @@ impl RequestId {
         CURRENT.scope(self, work)
     }
 
+    /// As `scope`, for work that does not wait.
+    pub fn during(self, work: impl FnOnce()) {
+        CURRENT.sync_scope(self, work);
+    }
+
     pub fn as_str(&self) -> &str {
         match self {
             Self::Own(digits) => str::from_utf8(digits).unwrap_or_default(),

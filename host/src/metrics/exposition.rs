@@ -8,7 +8,7 @@ use crate::quota::Gate;
 use crate::table::Table;
 
 /// `instances` is the gate of the whole host.
-pub fn render(table: &Table, instances: &Gate) -> String {
+pub fn render(table: &Table, instances: &Gate, memory: u64) -> String {
     let mounts = table
         .mounts()
         .filter_map(|mount| Some((mount, &mount.functions.first()?.program.grants.quota)));
@@ -43,6 +43,8 @@ pub fn render(table: &Table, instances: &Gate) -> String {
 
     page.family("instances_in_use", "gauge", "Running instances");
     page.sample("", "", instances.inside());
+    page.family("memory_in_use_bytes", "gauge", "What counts against max_total_memory");
+    page.sample("", "", memory);
     page.family("queue_depth", "gauge", "Requests that wait for an instance");
     page.sample(
         "",

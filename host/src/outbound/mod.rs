@@ -14,8 +14,7 @@ const MOST_REDIRECTS: usize = 10;
 /// What one module may call.
 #[derive(Clone)]
 pub struct Outbound {
-    /// Shared by all modules, for its pool of connections. It keeps no cookies.
-    pub client: reqwest::Client,
+    pub client: Client,
     pub allowed: Vec<Allowed>,
 }
 
@@ -29,7 +28,27 @@ pub struct Call {
 pub struct Reply {
     pub status: StatusCode,
     pub headers: HeaderMap,
-    pub body: Bytes,
+    rest: reqwest::Response,
+    /// How many more bytes its body may have.
+    room: u64,
+}
+
+impl Reply {
+    /// The next piece of the body.
+    pub async fn piece(&mut self) -> Result<Option<Bytes>, Error> {
+        let piece = self.rest.chunk().await.map_err(|error| failure(self.rest.url(), error))?;
+        let length = piece.as_ref().map_or(0, Bytes::len) as u64;
+        self.room = self.room.checked_sub(length).ok_or(Error::TooLarge)?;
+        Ok(piece)
+    }
+}
+
+fn failure(url: &Url, error: reqwest::Error) -> Error {
+    Error::Failed(format!(
+        "{}: {}",
+        url.origin().ascii_serialization(),
+        crate::tls::explain(&error)
+    ))
 }
 
 /// Only origins are named, as the rest of a URL may hold a secret.
@@ -39,10 +58,35 @@ pub enum Error {
     Failed(String),
 }
 
-pub fn client() -> reqwest::Result<reqwest::Client> {
-    crate::tls::client(|builder| {
-        builder.redirect(reqwest::redirect::Policy::none()).pool_max_idle_per_host(64)
-    })
+/// Shared by all modules, for its pool of connections. It keeps no cookies.
+#[derive(Clone)]
+pub struct Client {
+    pooled: reqwest::Client,
+    /// Makes a new connection for each call.
+    fresh: reqwest::Client,
+}
+
+impl Client {
+    pub fn new() -> reqwest::Result<Self> {
+        let keeping = |idle| {
+            crate::tls::client(|builder| {
+                builder.redirect(reqwest::redirect::Policy::none()).pool_max_idle_per_host(idle)
+            })
+        };
+        Ok(Self { pooled: keeping(64)?, fresh: keeping(0)? })
+    }
+
+    /// A server may close an idle connection just as a call is sent on it. One that can safely be
+    /// made twice is then made again (RFC 9110, 9.2.2).
+    async fn execute(&self, request: reqwest::Request) -> reqwest::Result<reqwest::Response> {
+        let spare = request.try_clone().filter(|request| request.method().is_idempotent());
+        match (self.pooled.execute(request).await, spare) {
+            (Err(error), Some(again)) if error.is_request() && !error.is_connect() => {
+                self.fresh.execute(again).await
+            }
+            (outcome, _) => outcome,
+        }
+    }
 }
 
 /// Returns what may call `url`, if `outbound` may.
@@ -61,29 +105,23 @@ impl Outbound {
         }
         for _ in 0..=MOST_REDIRECTS {
             admit(Some(self), &call.url)?;
-            let request = self.client.request(call.method.clone(), call.url.clone());
-            let mut request = request.headers(call.headers.clone());
+            let mut request = reqwest::Request::new(call.method.clone(), call.url.clone());
+            *request.headers_mut() = call.headers.clone();
             if matches!(call.method, Method::POST | Method::PUT | Method::PATCH) {
-                request = request.header(header::CONTENT_LENGTH, call.body.len());
+                request.headers_mut().insert(header::CONTENT_LENGTH, call.body.len().into());
             }
-            let origin = call.url.origin();
-            let failed = |error: reqwest::Error| {
-                let error = anyhow::Error::from(error.without_url());
-                Error::Failed(format!("{}: {}", origin.ascii_serialization(), error.root_cause()))
-            };
-            let mut response = request.body(call.body.clone()).send().await.map_err(failed)?;
-            if call.follow(&response) {
-                continue;
+            *request.body_mut() = Some(call.body.clone().into());
+            let response = self.client.execute(request).await;
+            let mut response = response.map_err(|error| failure(&call.url, error))?;
+            if !call.follow(&response) {
+                let headers = std::mem::take(response.headers_mut());
+                return Ok(Reply {
+                    status: response.status(),
+                    headers,
+                    rest: response,
+                    room: max_body,
+                });
             }
-            let mut body = Vec::new();
-            while let Some(chunk) = response.chunk().await.map_err(failed)? {
-                if (body.len() + chunk.len()) as u64 > max_body {
-                    return Err(Error::TooLarge);
-                }
-                body.extend_from_slice(&chunk);
-            }
-            let headers = std::mem::take(response.headers_mut());
-            return Ok(Reply { status: response.status(), headers, body: body.into() });
         }
         Err(Error::Failed(format!("more than {MOST_REDIRECTS} redirects")))
     }

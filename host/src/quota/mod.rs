@@ -2,17 +2,18 @@
 
 mod budget;
 mod gate;
+mod memory;
 
-use std::num::NonZero;
-use std::sync::LazyLock;
+use std::sync::atomic::AtomicU64;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::sync::Semaphore;
 
 pub use budget::{Budget, Claim};
 pub use gate::{Gate, Refused};
+pub use memory::{Holding, Memory};
 
 use crate::log::Throttle;
+use crate::machine::CORES;
 use crate::metrics::Stats;
 
 /// The usage of one `[[module]]`. Its versions share it, so limits hold across a reload.
@@ -20,6 +21,9 @@ pub struct Quota {
     pub instances: Gate,
     /// A turn on a core, for instances that have outrun their first time slice.
     pub turns: Semaphore,
+    pub memory: Holding,
+    /// What its instances have lately written to of the memory that they start with.
+    pub usual_footprint: AtomicU64,
     pub open_files: Budget,
     pub uploads: Budget,
     pub complaints: Throttle,
@@ -31,6 +35,8 @@ impl Default for Quota {
         Self {
             instances: Gate::default(),
             turns: Semaphore::new(*CORES),
+            memory: Holding::default(),
+            usual_footprint: AtomicU64::new(0),
             open_files: Budget::default(),
             uploads: Budget::default(),
             complaints: Throttle::default(),
@@ -38,17 +44,3 @@ impl Default for Quota {
         }
     }
 }
-
-pub static CORES: LazyLock<usize> =
-    LazyLock::new(|| std::thread::available_parallelism().map_or(1, NonZero::get));
-
-/// How many descriptors the process may hold. The first use raises the soft limit to the hard one.
-pub static DESCRIPTORS: LazyLock<u64> = LazyLock::new(|| {
-    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-    // macOS reports no hard limit, but refuses more than this.
-    let wanted = maximum.unwrap_or(10_240).max(current.unwrap_or(0));
-    match setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum }) {
-        Ok(()) => wanted,
-        Err(_) => current.unwrap_or(wanted),
-    }
-});

@@ -1,22 +1,30 @@
 //! Modules in OCI registries.
 
-mod remote;
-mod store;
+mod artifact;
+mod cache;
+mod credentials;
+mod session;
 
+use std::collections::HashMap;
 use std::path::PathBuf;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use anyhow::Result;
-use oci_client::{Reference, RegistryOperation};
+use anyhow::{Result, anyhow};
+pub use oci_spec::distribution::Reference;
 
-use remote::Remote;
-use store::Store;
+use artifact::{Descriptor, Resolution};
+use cache::Cache;
+use session::{Access, Session};
 
 use crate::digest::Digest;
+use crate::file::Limit;
 use crate::report::{Problem, cause};
 
 pub struct Registry {
-    store: Store,
+    cache: Cache,
     max_module: u64,
+    /// What each reference last stood for, so that no manifest is fetched twice.
+    resolved: Mutex<HashMap<Reference, Resolution>>,
 }
 
 pub struct Pulled {
@@ -26,12 +34,16 @@ pub struct Pulled {
 
 impl Registry {
     pub fn new(cache: Option<PathBuf>, max_module: u64) -> Self {
-        Self { store: Store::new(cache), max_module }
+        Self {
+            cache: Cache::new(cache, Limit::module(max_module)),
+            max_module,
+            resolved: Mutex::default(),
+        }
     }
 
     /// The module that `reference` stands for now, or else the one that it last stood for.
     pub async fn pull(&self, reference: &Reference) -> Result<Pulled, Problem> {
-        let cached = || self.store.module(self.store.last_seen(reference)?);
+        let cached = || self.cache.module(self.cache.last_seen(reference)?);
         // What a digest names cannot change.
         if let Some(bytes) = reference.digest().and_then(|_| cached()) {
             return Ok(Pulled { bytes, warning: None });
@@ -39,7 +51,7 @@ impl Registry {
         match self.download(reference).await {
             Ok(bytes) => Ok(Pulled { bytes, warning: None }),
             Err(error) => {
-                let why = remote::explain(&error);
+                let why = format!("{error:#}");
                 let bytes =
                     cached().ok_or_else(|| Problem::error(format!("cannot pull it: {why}")))?;
                 let warning =
@@ -51,7 +63,7 @@ impl Registry {
 
     /// Keeps a module that has loaded, for when the registry is down.
     pub fn remember(&self, reference: &Reference, bytes: &[u8]) -> Result<(), Problem> {
-        self.store.remember(reference, bytes).map_err(|error| {
+        self.cache.remember(reference, bytes).map_err(|error| {
             Problem::warning(format!(
                 "no copy of {reference} is kept for when its registry is down: {}",
                 cause(&error)
@@ -60,28 +72,38 @@ impl Registry {
         })
     }
 
+    /// The digest of the module that `reference` stands for now.
+    pub async fn look_up(&self, reference: &Reference) -> Result<Digest> {
+        let layer = self.layer(&mut Session::new(reference, Access::Pull)?).await?;
+        Digest::try_from(layer.digest).map_err(|why| anyhow!(why))
+    }
+
     async fn download(&self, reference: &Reference) -> Result<Vec<u8>> {
-        let remote = Remote::connect(reference, RegistryOperation::Pull).await?;
-        let layer = remote.layer().await?;
-        match Digest::try_from(layer.digest.clone())
-            .ok()
-            .and_then(|digest| self.store.module(digest))
-        {
+        let session = &mut Session::new(reference, Access::Pull)?;
+        let layer = self.layer(session).await?;
+        let digest = Digest::try_from(layer.digest.clone()).ok();
+        match digest.and_then(|digest| self.cache.module(digest)) {
             Some(bytes) => Ok(bytes),
-            None => remote.download(&layer, self.max_module).await,
+            None => artifact::download(session, &layer, self.max_module).await,
         }
+    }
+
+    async fn layer(&self, session: &mut Session<'_>) -> Result<Descriptor> {
+        let known = self.resolved().get(session.reference).cloned();
+        let resolution = match known {
+            Some(known) if artifact::is_current(session, &known).await? => known,
+            _ => artifact::resolve(session).await?,
+        };
+        self.resolved().insert(session.reference.clone(), resolution.clone());
+        resolution.layer.map_err(|why| anyhow!(why))
+    }
+
+    fn resolved(&self) -> MutexGuard<'_, HashMap<Reference, Resolution>> {
+        self.resolved.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-/// The digest of the module that `reference` stands for now.
-pub async fn look_up(reference: &Reference) -> Result<Digest, String> {
-    let layer = async { Remote::connect(reference, RegistryOperation::Pull).await?.layer().await };
-    layer.await.map_err(|error| remote::explain(&error))?.digest.try_into()
-}
-
 /// Returns the digest of the manifest.
-pub async fn push(reference: &Reference, module: &[u8]) -> Result<Digest, String> {
-    let push =
-        async { Remote::connect(reference, RegistryOperation::Push).await?.push(module).await };
-    push.await.map_err(|error| remote::explain(&error))
+pub async fn push(reference: &Reference, module: Vec<u8>) -> Result<Digest> {
+    artifact::push(&mut Session::new(reference, Access::Push)?, module.into()).await
 }

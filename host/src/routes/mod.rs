@@ -2,6 +2,7 @@
 
 mod path;
 mod pattern;
+mod spelling;
 
 use std::collections::HashMap;
 
@@ -41,10 +42,11 @@ impl<T> Routes<T> {
 
     /// The target of the longest prefix that takes in all of this route.
     pub fn wider(&self, pattern: &Pattern) -> Option<&T> {
-        self.beside(pattern)?.find_prefix(pattern.mount())
+        self.beside(pattern)?.find_prefix(pattern.canonical())
     }
 
     pub fn find(&self, host: &str, path: &str) -> Option<&T> {
+        let path = &spelling::canonical(path);
         let own = || self.by_host.get(&host.trim_end_matches('.').to_ascii_lowercase())?.find(path);
         if self.by_host.is_empty() { None } else { own() }.or_else(|| self.any_host.find(path))
     }
@@ -74,16 +76,16 @@ impl<T> Default for Paths<T> {
 impl<T> Paths<T> {
     fn insert(&mut self, pattern: &Pattern, target: T) {
         let map = if pattern.is_prefix() {
-            self.longest_prefix = self.longest_prefix.max(pattern.mount().len());
+            self.longest_prefix = self.longest_prefix.max(pattern.canonical().len());
             &mut self.prefixes
         } else {
             &mut self.exact
         };
-        map.entry(pattern.mount().to_owned()).or_insert(target);
+        map.entry(pattern.canonical().to_owned()).or_insert(target);
     }
 
     fn get(&self, pattern: &Pattern) -> Option<&T> {
-        if pattern.is_prefix() { &self.prefixes } else { &self.exact }.get(pattern.mount())
+        if pattern.is_prefix() { &self.prefixes } else { &self.exact }.get(pattern.canonical())
     }
 
     fn find(&self, path: &str) -> Option<&T> {

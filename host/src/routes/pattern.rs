@@ -5,6 +5,7 @@ use std::hash::{Hash, Hasher};
 
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
+use super::spelling;
 use crate::report::Problem;
 
 const WILDCARD: &str = "/...";
@@ -18,6 +19,7 @@ pub struct Pattern {
     host: Option<String>,
     text: String,
     mount: String,
+    canonical: String,
     is_prefix: bool,
 }
 
@@ -43,7 +45,8 @@ impl Pattern {
         if !mount.is_empty() && super::resolve(&mount).as_deref() != Ok(&mount) {
             return Err(refuse("can never match, as dot segments resolve before routing"));
         }
-        Ok(Self { host: None, text: text.to_owned(), mount, is_prefix: base.is_some() })
+        let canonical = spelling::canonical(&mount).into_owned();
+        Ok(Self { host: None, text: text.to_owned(), mount, canonical, is_prefix: base.is_some() })
     }
 
     /// Checks the value of a `host` key, and gives it as requests will be compared with it.
@@ -76,16 +79,27 @@ impl Pattern {
         &self.text
     }
 
-    /// The part of a matching path that the route accounts for. It is empty for `/...`.
-    pub fn mount(&self) -> &str {
-        &self.mount
+    /// The part of a matching path that the route accounts for, decoded. It is empty for `/...`.
+    pub fn script_name(&self) -> String {
+        spelling::decoded(&self.mount)
+    }
+
+    /// Splits a matching path, however it is spelt, into that part and the rest.
+    pub fn split<'a>(&self, path: &'a str) -> (&'a str, &'a str) {
+        let segments = self.mount.bytes().filter(|byte| *byte == b'/').count();
+        let mut slashes = path.bytes().enumerate().filter(|(_, byte)| *byte == b'/');
+        path.split_at(slashes.nth(segments).map_or(path.len(), |(at, _)| at))
+    }
+
+    pub(super) fn canonical(&self) -> &str {
+        &self.canonical
     }
 
     pub fn is_prefix(&self) -> bool {
         self.is_prefix
     }
 
-    /// The same for all spellings of the route.
+    /// Names the route in history.json.
     pub fn key(&self) -> String {
         [self.host().unwrap_or_default(), &self.mount, if self.is_prefix { WILDCARD } else { "" }]
             .concat()
@@ -95,7 +109,8 @@ impl Pattern {
 /// Two spellings of one route are equal.
 impl PartialEq for Pattern {
     fn eq(&self, other: &Self) -> bool {
-        (&self.host, &self.mount, self.is_prefix) == (&other.host, &other.mount, other.is_prefix)
+        (&self.host, &self.canonical, self.is_prefix)
+            == (&other.host, &other.canonical, other.is_prefix)
     }
 }
 
@@ -103,7 +118,7 @@ impl Eq for Pattern {}
 
 impl Hash for Pattern {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        (&self.host, &self.mount, self.is_prefix).hash(state);
+        (&self.host, &self.canonical, self.is_prefix).hash(state);
     }
 }
 

@@ -60,7 +60,7 @@ impl Cache {
     }
 
     pub fn put(&self, module: Digest, artifact: &Artifact) {
-        if let Err(error) = self.write(&self.name(module), artifact).and_then(|()| self.trim()) {
+        if let Err(error) = self.write(&self.name(module), artifact) {
             tracing::warn!(
                 "cannot write to the cache {}: {}",
                 self.folder.display(),
@@ -105,9 +105,9 @@ impl Cache {
         Ok(())
     }
 
-    /// Removes what was used longest ago, until the rest fits.
-    fn trim(&self) -> io::Result<()> {
-        let entries = fs::read_dir(&self.folder)?.flatten();
+    /// Removes what was used longest ago, until the rest fits. It looks at every entry.
+    pub fn trim(&self) {
+        let entries = fs::read_dir(&self.folder).into_iter().flatten().flatten();
         let mut files: Vec<_> =
             entries.filter_map(|e| Some((e.metadata().ok()?, e.path()))).collect();
         files.sort_by_key(|(file, _)| std::cmp::Reverse(file.modified().ok()));
@@ -118,6 +118,5 @@ impl Cache {
                 let _ = fs::remove_file(path);
             }
         }
-        Ok(())
     }
 }

@@ -3,6 +3,7 @@
 use bytesize::ByteSize;
 use wasmtime::{ExternType, InstancePre, Linker, Module, ModuleExport, UnknownImportError};
 
+use super::advice;
 use super::state::State;
 use crate::config::{Limits, ServerLimits};
 use crate::report::Problem;
@@ -12,6 +13,8 @@ pub struct Compiled {
     pub(super) memory: Option<ModuleExport>,
     /// A reactor's set-up, which must run before any other export.
     pub(super) initialize: Option<ModuleExport>,
+    /// The bytes that its largest memory starts with.
+    pub(super) initial_memory: u64,
 }
 
 impl Compiled {
@@ -24,11 +27,13 @@ impl Compiled {
                 }
                 None => format!("{error:#}"),
             };
-            Problem::error(message).help("build it for wasm32-wasip1, without JavaScript bindings")
+            Problem::error(message).help(advice::for_imports(module))
         })?;
         match module.get_export("memory") {
             Some(ExternType::Memory(memory)) if memory.is_shared() => {
-                return Err(Problem::error("its memory is shared").help("build it without threads"));
+                return Err(
+                    Problem::error("its memory is shared").help(advice::for_imports(module))
+                );
             }
             Some(ExternType::Memory(_)) => {}
             _ if module.imports().len() == 0 => {}
@@ -41,8 +46,10 @@ impl Compiled {
         module
             .initialize_copy_on_write_image()
             .map_err(|error| Problem::error(format!("cannot prepare its memory: {error:#}")))?;
+        let pages = module.resources_required().max_initial_memory_size.unwrap_or(0);
         Ok(Self {
             linked,
+            initial_memory: pages.saturating_mul(64 << 10),
             memory: module.get_export_index("memory"),
             initialize: runnable(module, "_initialize"),
         })
@@ -74,7 +81,7 @@ impl Compiled {
     /// Checks that an instance can so much as start within the limits.
     pub fn fits(&self, limits: &Limits, server: &ServerLimits) -> Result<(), Problem> {
         let needs = self.linked.module().resources_required();
-        let memory = needs.max_initial_memory_size.unwrap_or(0).saturating_mul(64 << 10);
+        let memory = self.initial_memory;
         if memory > limits.max_memory {
             let (memory, limit) = (ByteSize(memory), ByteSize(limits.max_memory));
             return Err(Problem::error(format!("it starts with {memory} of memory, over {limit}"))

@@ -5,7 +5,7 @@ use wasmtime::{
 };
 
 use super::state::State;
-use super::{Compiled, wasi};
+use super::{Compiled, advice, wasi};
 use crate::config::ServerLimits;
 use crate::report::Problem;
 
@@ -45,6 +45,8 @@ impl Engines {
             .async_stack_size(limits.max_stack + HOST_STACK)
             // A Rust panic alone is a dozen frames deep.
             .wasm_backtrace_max_frames(std::num::NonZero::new(40))
+            // Only native debuggers read it, and the system's list of it makes loading quadratic.
+            .native_unwind_info(false)
             .wasm_component_model(false)
             .concurrency_support(false);
 
@@ -77,8 +79,8 @@ impl Engines {
     pub fn compile(&self, bytes: &[u8]) -> Result<Artifact, Problem> {
         let binary = super::format::to_binary(bytes)?;
         let code = self.compiler().precompile_module(&binary).map_err(|error| {
-            Problem::error(format!("not a valid module: {error:#}"))
-                .help("build it again; the file may be damaged or half written")
+            let cause = format!("{error:#}");
+            Problem::error(format!("not a valid module: {cause}")).help(advice::for_invalid(&cause))
         })?;
         Ok(Artifact(code))
     }

@@ -5,12 +5,14 @@ use std::time::Duration;
 
 use wasmtime::{FrameInfo, Trap, WasmBacktrace};
 
+use super::footprint::NoMemory;
 use crate::quota::Refused;
 
 #[derive(Debug)]
 pub enum Failure {
     ModuleBusy(Refused),
     HostBusy,
+    NoMemory,
     Timeout(Duration),
     Exit(i32),
     Trap(wasmtime::Error),
@@ -28,6 +30,7 @@ impl fmt::Display for Failure {
             Self::HostBusy => f.write_str(
                 "refused, as the host has no free instance; raise `max_instances` under [server]",
             ),
+            Self::NoMemory => write!(f, "refused, as {NoMemory}"),
             Self::Timeout(limit) => {
                 write!(f, "stopped after {}; raise `timeout`", humantime::format_duration(*limit))
             }

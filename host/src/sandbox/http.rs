@@ -7,9 +7,10 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use url::Url;
 use wasmtime::{Caller, Linker};
 
+use super::footprint::NoMemory;
 use super::state::State;
 use super::{Grants, memory};
-use crate::outbound::{self, Call, Reply};
+use crate::outbound::{self, Call};
 
 const MODULE: &str = "wasi_experimental_http";
 /// What an open response counts as, beyond its headers and body.
@@ -31,6 +32,11 @@ enum Code {
     TooManyHandles = 13,
 }
 
+struct Reply {
+    headers: HeaderMap,
+    body: Bytes,
+}
+
 /// An instance's unclosed responses.
 #[derive(Default)]
 pub struct Responses {
@@ -48,8 +54,10 @@ pub fn add_to(linker: &mut Linker<State>) -> wasmtime::Result<()> {
         })
     })?;
     linker.func_wrap(MODULE, "close", |mut caller: Caller<'_, State>, handle: u32| {
-        let responses = &mut caller.data_mut().responses;
-        responses.held -= responses.open.remove(&handle).map_or(0, |(_, size)| size);
+        let State { responses, limiter, .. } = caller.data_mut();
+        let size = responses.open.remove(&handle).map_or(0, |(_, size)| size);
+        responses.held -= size;
+        limiter.footprint.free_buffer(size);
         code(Ok(()))
     })?;
     linker.func_wrap(
@@ -130,19 +138,34 @@ async fn request(memory: &mut [u8], state: &mut State, arguments: Arguments) -> 
     };
     writable(memory, [(status_at, 2), (handle_at, 4)])?;
 
-    let reply = outbound
-        .send(call, limits.http_max_response)
-        .await
-        .map_err(|error| explain(grants, error))?;
+    let reply = outbound.send(call, limits.http_max_response).await;
+    let mut reply = reply.map_err(|error| explain(grants, error))?;
     let handle = responses.next_handle;
     responses.next_handle = handle.checked_add(1).ok_or(Code::TooManyHandles)?;
-    output(memory, status_at, &reply.status.as_u16().to_le_bytes())?;
-    output(memory, handle_at, &handle.to_le_bytes())?;
-    let headers = reply.headers.iter().map(|(name, value)| name.as_str().len() + value.len());
-    let size = OVERHEAD + (reply.body.len() + headers.sum::<usize>()) as u64;
+
+    let (footprint, mut size) = (&state.limiter.footprint, 0);
+    let no_memory = |why: NoMemory| outbound::Error::Failed(why.to_string());
+    let mut body = Vec::new();
+    let received = async {
+        let headers = reply.headers.iter().map(|(name, value)| name.as_str().len() + value.len());
+        let headers = headers.sum::<usize>() as u64;
+        footprint.buffer(OVERHEAD + headers).await.map_err(no_memory)?;
+        size = OVERHEAD + headers;
+        while let Some(piece) = reply.piece().await? {
+            footprint.buffer(piece.len() as u64).await.map_err(no_memory)?;
+            size += piece.len() as u64;
+            body.extend_from_slice(&piece);
+        }
+        Ok(())
+    };
+    if let Err(error) = received.await {
+        footprint.free_buffer(size);
+        return Err(explain(grants, error));
+    }
     responses.held += size;
-    responses.open.insert(handle, (reply, size));
-    Ok(())
+    responses.open.insert(handle, (Reply { headers: reply.headers, body: body.into() }, size));
+    output(memory, status_at, &reply.status.as_u16().to_le_bytes())?;
+    output(memory, handle_at, &handle.to_le_bytes())
 }
 
 /// Logs what the guest's code cannot tell the operator.

@@ -1,12 +1,15 @@
 //! Compiles modules, and runs one limited instance of them at a time. It knows nothing of HTTP.
 
+mod advice;
 mod cache;
 mod compiled;
 mod engine;
 mod failure;
+mod footprint;
 mod format;
 mod http;
 mod kv;
+mod limiter;
 mod memory;
 mod pipe;
 mod program;
@@ -49,7 +52,8 @@ impl Sandbox {
     pub fn new(limits: &ServerLimits, cache: Option<&Path>) -> anyhow::Result<Self> {
         let engines = Engines::new(limits)?;
         let cache = cache.and_then(|folder| Cache::open(folder, engines.compiler()));
-        let scheduler = Scheduler::start(engines.all())?;
+        let scheduler = Scheduler::start(engines.all(), limits.total_memory())?;
+        footprint::refuse_huge_pages();
         Ok(Self { engines, cache, scheduler, limits: Arc::new(limits.clone()) })
     }
 
@@ -63,6 +67,11 @@ impl Sandbox {
         tracing::debug!("compiled {}", digest.short());
         self.cache.iter().for_each(|cache| cache.put(digest, &artifact));
         self.engines.link(&artifact)
+    }
+
+    /// Call once after compiling, however many modules that was.
+    pub fn trim_cache(&self) {
+        self.cache.iter().for_each(Cache::trim);
     }
 
     pub fn program(
@@ -89,5 +98,9 @@ impl Sandbox {
 
     pub fn instances(&self) -> &Gate {
         &self.scheduler.instances
+    }
+
+    pub fn memory_in_use(&self) -> u64 {
+        self.scheduler.memory.used()
     }
 }

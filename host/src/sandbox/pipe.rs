@@ -16,6 +16,7 @@ struct Inner {
     reader: Option<Waker>,
     writer: Option<Waker>,
     discarding: bool,
+    closed: bool,
 }
 
 impl Pipe {
@@ -41,12 +42,30 @@ impl Pipe {
         Poll::Ready(length)
     }
 
-    /// Takes what has been written. If that is nothing, `reader` is woken by the next write.
-    pub fn take(&self, reader: Option<&Waker>) -> Vec<u8> {
+    pub(super) fn close(&self) {
         let mut inner = self.lock();
-        if inner.unread.is_empty() {
-            inner.reader = reader.cloned();
+        inner.closed = true;
+        inner.reader.take().into_iter().for_each(Waker::wake);
+    }
+
+    /// Whether the guest has said that it will write no more, though it may still run.
+    pub fn is_closed(&self) -> bool {
+        self.lock().closed
+    }
+
+    /// As `is_closed`. If it is not, the task is woken by the close, or by the next write.
+    pub fn poll_closed(&self, cx: &Context<'_>) -> Poll<()> {
+        let mut inner = self.lock();
+        if inner.closed {
+            return Poll::Ready(());
         }
+        inner.reader = Some(cx.waker().clone());
+        Poll::Pending
+    }
+
+    /// Takes what has been written.
+    pub fn take(&self) -> Vec<u8> {
+        let mut inner = self.lock();
         inner.writer.take().into_iter().for_each(Waker::wake);
         std::mem::take(&mut inner.unread)
     }
@@ -54,7 +73,7 @@ impl Pipe {
     /// Lets all later writes succeed unread, so that a guest can finish without its client.
     pub fn discard(&self) {
         self.lock().discarding = true;
-        self.take(None);
+        self.take();
     }
 
     fn lock(&self) -> MutexGuard<'_, Inner> {

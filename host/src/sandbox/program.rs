@@ -10,6 +10,7 @@ use std::time::Duration;
 use wasmtime::{Instance, ModuleExport, PoolConcurrencyLimitError, Store, UpdateDeadline};
 use wasmtime_wasi::I32Exit;
 
+use super::footprint::{Footprint, NoMemory};
 use super::scheduler::{FIRST_SLICE, Scheduler};
 use super::state::{Input, State};
 use super::{Compiled, Failure, Volume};
@@ -33,6 +34,10 @@ pub struct Grants {
 }
 
 impl Grants {
+    pub fn without_secrets(&self, text: String) -> String {
+        self.secrets.iter().fold(text, |text, secret| text.replace(secret, "[secret]"))
+    }
+
     /// Logs a refusal or a failure on this route.
     pub fn warn(&self, message: impl fmt::Display) {
         if let Some(left_out) = self.quota.complaints.admit() {
@@ -67,26 +72,35 @@ impl Program {
             let in_host = host.enter(self.server.max_instances, usize::MAX, limits.queue_timeout);
             (in_module, in_host.await.map_err(|_| Failure::HostBusy)?)
         };
+        let footprint = Arc::new(Footprint::new(self.clone(), input.skips_queues));
+        footprint.admit().await.map_err(|NoMemory| Failure::NoMemory)?;
         self.scheduler.wake();
 
-        let outcome = within(limits.timeout, pin!(self.instantiate_and_call(input))).await;
-        match outcome.ok_or(Failure::Timeout(limits.timeout))? {
+        let run = pin!(self.instantiate_and_call(input, footprint.clone()));
+        let run = pin!(footprint.watch(self.compiled.initial_memory, run));
+        let outcome = within(limits.timeout, run).await.ok_or(Failure::Timeout(limits.timeout))?;
+        match outcome.map_err(|NoMemory| Failure::NoMemory)? {
             Ok(()) => Ok(()),
             Err(error) => match error.downcast_ref() {
                 Some(I32Exit(0)) => Ok(()),
                 Some(I32Exit(code)) => Err(Failure::Exit(*code)),
                 None if error.is::<PoolConcurrencyLimitError>() => Err(Failure::HostBusy),
+                None if error.is::<NoMemory>() => Err(Failure::NoMemory),
                 None => Err(Failure::Trap(error)),
             },
         }
     }
 
-    async fn instantiate_and_call(self: &Arc<Self>, input: Input) -> wasmtime::Result<()> {
+    async fn instantiate_and_call(
+        self: &Arc<Self>,
+        input: Input,
+        footprint: Arc<Footprint>,
+    ) -> wasmtime::Result<()> {
         // A module whose instances already queue for the cores gets no free first slices.
         if self.grants.quota.turns.available_permits() == 0 {
             Box::pin(self.clone().take_turn()).await;
         }
-        let mut store = self.store(input);
+        let mut store = self.store(input, footprint);
         let outcome = async {
             let instance = self.compiled.linked.instantiate_async(&mut store).await?;
             for export in self.initialize.iter().chain([&self.entry]) {
@@ -102,10 +116,10 @@ impl Program {
         self.scheduler.take_turn(&self.grants.quota).await;
     }
 
-    pub(super) fn store(self: &Arc<Self>, input: Input) -> Store<State> {
+    pub(super) fn store(self: &Arc<Self>, input: Input, footprint: Arc<Footprint>) -> Store<State> {
         let engine = self.compiled.linked.module().engine();
-        let mut store = Store::new(engine, State::new(self.clone(), input));
-        store.limiter(|state| state);
+        let mut store = Store::new(engine, State::new(self.clone(), input, footprint));
+        store.limiter_async(|state| &mut state.limiter);
         store.set_epoch_deadline(FIRST_SLICE);
         store.epoch_deadline_callback(|store| {
             Ok(UpdateDeadline::YieldCustom(1, Box::pin(store.data().program.clone().take_turn())))

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use wasmtime::Engine;
 
-use crate::quota::{Gate, Quota};
+use crate::quota::{Gate, Memory, Quota};
 
 const TICK: Duration = Duration::from_millis(2);
 /// While no guest outruns its slice, ticks only interrupt the work, so they come less often.
@@ -17,9 +17,9 @@ const TICKS_BEFORE_SLOWING: u32 = 250;
 pub const FIRST_SLICE: u64 = 2;
 const IDLE_TICKS_BEFORE_SLEEP: u32 = 50;
 
-#[derive(Default)]
 pub struct Scheduler {
     pub instances: Gate,
+    pub memory: Memory,
     /// The engines' epoch, which Wasmtime does not let the host read.
     ticks: AtomicU64,
     asleep: AtomicBool,
@@ -28,8 +28,15 @@ pub struct Scheduler {
 }
 
 impl Scheduler {
-    pub fn start(engines: Vec<Engine>) -> std::io::Result<Arc<Self>> {
-        let scheduler = Arc::new(Self::default());
+    pub fn start(engines: Vec<Engine>, total_memory: u64) -> std::io::Result<Arc<Self>> {
+        let scheduler = Arc::new(Self {
+            instances: Gate::default(),
+            memory: Memory::new(total_memory),
+            ticks: AtomicU64::new(0),
+            asleep: AtomicBool::new(false),
+            slice_outrun: AtomicBool::new(false),
+            ticker: OnceLock::new(),
+        });
         let weak = Arc::downgrade(&scheduler);
         let ticker =
             thread::Builder::new().name("epoch".into()).spawn(move || tick(&weak, &engines))?;

@@ -1,12 +1,13 @@
-//! All that the host keeps for one instance, and the caps on its memories and tables.
+//! All that the host keeps for one instance.
 
 use std::io::Read;
 use std::sync::Arc;
 
-use bytesize::ByteSize;
-use wasmtime::{Caller, Memory, ResourceLimiter, format_err};
+use wasmtime::{Caller, Memory, format_err};
 
+use super::footprint::Footprint;
 use super::http::Responses;
+use super::limiter::Limiter;
 use super::scheduler::FIRST_SLICE;
 use super::stderr::Stderr;
 use super::wasi::{Descriptors, Stock};
@@ -33,14 +34,13 @@ pub struct State {
     pub responses: Responses,
     /// What the last read of a store gave, until the guest takes it.
     pub store_result: Vec<u8>,
+    pub limiter: Limiter,
     slice_began: u64,
     memory: Option<Memory>,
-    memory_bytes: Growth,
-    table_elements: Growth,
 }
 
 impl State {
-    pub fn new(program: Arc<Program>, input: Input) -> Self {
+    pub fn new(program: Arc<Program>, input: Input, footprint: Arc<Footprint>) -> Self {
         Self {
             slice_began: program.scheduler.ticks(),
             program,
@@ -51,8 +51,7 @@ impl State {
             responses: Responses::default(),
             store_result: Vec::new(),
             memory: None,
-            memory_bytes: Growth::default(),
-            table_elements: Growth::default(),
+            limiter: Limiter::new(footprint),
         }
     }
 
@@ -88,71 +87,5 @@ impl State {
 impl Drop for State {
     fn drop(&mut self) {
         self.stderr.flush(&self.program.grants);
-    }
-}
-
-/// A refusal makes `memory.grow` or `table.grow` return -1, which a guest may cope with.
-impl ResourceLimiter for State {
-    fn memory_growing(
-        &mut self,
-        from: usize,
-        to: usize,
-        most: Option<usize>,
-    ) -> wasmtime::Result<bool> {
-        let grants = &self.program.grants;
-        let limit = grants.limits.max_memory;
-        Ok(self.memory_bytes.allow(from, to, most, limit, || {
-            let limit = ByteSize(limit);
-            grants.warn(format_args!(
-                "it was refused more than {limit} of memory; raise `max_memory`"
-            ));
-        }))
-    }
-
-    fn table_growing(
-        &mut self,
-        from: usize,
-        to: usize,
-        most: Option<usize>,
-    ) -> wasmtime::Result<bool> {
-        let limit = self.program.server.max_table_elements as u64;
-        Ok(self.table_elements.allow(from, to, most, limit, || {
-            self.program.grants.warn(format_args!(
-                "it was refused more than {limit} table elements; \
-                 raise `max_table_elements` under [server]"
-            ));
-        }))
-    }
-}
-
-/// The total over all of an instance's memories, or all of its tables.
-#[derive(Default)]
-struct Growth {
-    total: u64,
-    refused_before: bool,
-}
-
-impl Growth {
-    fn allow(
-        &mut self,
-        from: usize,
-        to: usize,
-        most: Option<usize>,
-        limit: u64,
-        on_first_refusal: impl FnOnce(),
-    ) -> bool {
-        let total = self.total.saturating_add(to.saturating_sub(from) as u64);
-        if total > limit {
-            if !std::mem::replace(&mut self.refused_before, true) {
-                on_first_refusal();
-            }
-            return false;
-        }
-        // Growth past the module's own maximum fails anyway, and must not be counted.
-        let possible = most.is_none_or(|most| to <= most);
-        if possible {
-            self.total = total;
-        }
-        possible
     }
 }

@@ -51,11 +51,8 @@ impl Stderr {
             return;
         }
         self.spent += LEAST_COST.max(self.line.len() as u64);
-        let mut text = String::from_utf8_lossy(&self.line).into_owned();
+        let text = grants.without_secrets(String::from_utf8_lossy(&self.line).into_owned());
         self.line.clear();
-        for secret in &grants.secrets {
-            text = text.replace(secret, "[secret]");
-        }
         if let Some(transcript) = &self.transcript {
             transcript.story().stderr += &text;
         }

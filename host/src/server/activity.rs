@@ -18,6 +18,7 @@ pub struct Activity {
     /// Counts the writes that went through; `blocked` tells whether the last one did.
     writes: AtomicU64,
     blocked: AtomicBool,
+    retry_wanted: AtomicBool,
     aborted: AtomicBool,
 }
 
@@ -60,8 +61,28 @@ impl Activity {
         self.multiplexed.store(true, Relaxed);
     }
 
+    pub fn is_multiplexed(&self) -> bool {
+        self.multiplexed.load(Relaxed)
+    }
+
+    pub fn has_had_request(&self) -> bool {
+        self.begun.load(Relaxed) > 0
+    }
+
+    /// The kernel calls a socket writable only once a third of its buffer is free, which can be
+    /// megabytes. To see that a slow client has read less, a blocked write is simply tried again.
+    pub fn ask_for_retry(&self) -> bool {
+        let blocked = self.blocked.load(Relaxed);
+        self.retry_wanted.store(blocked, Relaxed);
+        blocked
+    }
+
+    pub fn take_retry(&self) -> bool {
+        self.retry_wanted.swap(false, Relaxed)
+    }
+
     pub fn received(&self) {
-        if !self.is_busy() && !self.multiplexed.load(Relaxed) {
+        if !self.is_busy() && !self.is_multiplexed() {
             self.head_begun.store(true, Relaxed);
         }
     }

@@ -8,7 +8,7 @@ use std::cell::Cell;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use crate::quota::CORES;
+use crate::machine::CORES;
 
 thread_local! {
     static REQUESTS_SINCE_IDLE: Cell<u32> = const { Cell::new(0) };

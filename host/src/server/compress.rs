@@ -21,7 +21,10 @@ pub fn apply(request: &Parts, response: &mut Response<Body>) {
         }
         _ => response.body().size_hint().exact(),
     };
-    if length.is_some_and(|length| length < SMALLEST) || !is_compressible(response) {
+    if length.is_some_and(|length| length < SMALLEST)
+        || matches!(response.status().as_u16(), 204..=206)
+        || !(has_compressible_type(response.headers()) && may_transform(response.headers()))
+    {
         return;
     }
     vary(response.headers_mut());
@@ -32,8 +35,14 @@ pub fn apply(request: &Parts, response: &mut Response<Body>) {
         return;
     }
     // They describe the bytes as the guest wrote them.
-    for name in ["content-length", "accept-ranges", "content-digest", "repr-digest", "content-md5"]
-    {
+    for name in [
+        "content-length",
+        "accept-ranges",
+        "content-digest",
+        "repr-digest",
+        "digest",
+        "content-md5",
+    ] {
         headers.remove(name);
     }
     weaken_etag(headers);
@@ -42,16 +51,17 @@ pub fn apply(request: &Parts, response: &mut Response<Body>) {
     }
 }
 
-fn is_compressible(response: &Response<Body>) -> bool {
-    let headers = response.headers();
+fn has_compressible_type(headers: &HeaderMap) -> bool {
     let kind =
         headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
     let kind = kind.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
     let endings =
         ["/json", "+json", "/x-ndjson", "/xml", "+xml", "/javascript", "/yaml", "/toml", "/wasm"];
-    (kind.starts_with("text/") || endings.iter().any(|ending| kind.ends_with(ending)))
-        && !matches!(response.status(), StatusCode::NO_CONTENT | StatusCode::PARTIAL_CONTENT)
-        && !headers.contains_key(header::CONTENT_ENCODING)
+    kind.starts_with("text/") || endings.iter().any(|ending| kind.ends_with(ending))
+}
+
+fn may_transform(headers: &HeaderMap) -> bool {
+    !headers.contains_key(header::CONTENT_ENCODING)
         && !headers.contains_key(header::CONTENT_RANGE)
         && !list(headers, header::CACHE_CONTROL)
             .any(|directive| directive.eq_ignore_ascii_case("no-transform"))
@@ -77,13 +87,23 @@ fn choose(request: &HeaderMap) -> Option<Coding> {
     (weight > 0.0 && weight >= identity).then_some(coding)
 }
 
-/// A 304 has no type to judge by, but the client's weak tag shows that its copy was compressed.
+/// Gives a 304 the `Vary` and the ETag of the 200 that it stands for. It seldom has a type and a
+/// length to judge by, so the tag that the client holds decides. In doubt it counts as compressed:
+/// a cache loses nothing by a needless `Vary` or a weak tag.
 fn match_validator(request: &Parts, headers: &mut HeaderMap) {
     let etag = headers.get(header::ETAG).and_then(|value| value.to_str().ok());
-    let mut held = list(&request.headers, header::IF_NONE_MATCH);
-    if etag.is_some() && held.any(|tag| tag.strip_prefix("W/") == etag) {
+    let strong = etag.filter(|tag| !tag.starts_with("W/"));
+    let held = || list(&request.headers, header::IF_NONE_MATCH);
+    let holds_weakened = strong.is_some() && held().any(|tag| tag.strip_prefix("W/") == strong);
+    let accepts = choose(&request.headers).is_some();
+    let is_other_type =
+        headers.contains_key(header::CONTENT_TYPE) && !has_compressible_type(headers);
+    let got_it_plain = accepts && held().any(|tag| Some(tag) == strong);
+    if holds_weakened || may_transform(headers) && !is_other_type && !got_it_plain {
         vary(headers);
-        weaken_etag(headers);
+        if holds_weakened || accepts {
+            weaken_etag(headers);
+        }
     }
 }
 

@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::Poll;
 use std::time::Duration;
 
@@ -26,6 +27,9 @@ use crate::cgi::Peer;
 /// How long a connection over `max_connections` may take to ask for its 503.
 const SURPLUS_PATIENCE: Duration = Duration::from_secs(1);
 
+/// How long an idle HTTP/2 client has to answer its GOAWAY.
+const FAREWELL: Duration = Duration::from_secs(1);
+
 /// Requests at once on an HTTP/2 connection.
 const MAX_STREAMS: u32 = 128;
 
@@ -36,6 +40,7 @@ struct Connection {
     activity: Arc<Activity>,
     /// It is over `max_connections`, and only here to be told so.
     surplus: bool,
+    has_idled: AtomicBool,
 }
 
 pub async fn serve(port: Arc<Port>, stream: TcpStream, remote: SocketAddr, surplus: bool) {
@@ -43,7 +48,8 @@ pub async fn serve(port: Arc<Port>, stream: TcpStream, remote: SocketAddr, surpl
     let listener = || SocketAddr::new(local.ip().to_canonical(), local.port()).to_string();
     let default_host = port.settings.hostname.clone().unwrap_or_else(listener);
     let peer = Peer::new(remote, default_host, port.settings.tls.is_some());
-    let connection = Arc::new(Connection { port, remote, peer, activity: Arc::default(), surplus });
+    let (activity, has_idled) = Default::default();
+    let connection = Arc::new(Connection { port, remote, peer, activity, surplus, has_idled });
     let socket = Socket::new(stream, connection.activity.clone());
     tokio::select! {
         biased;
@@ -98,11 +104,24 @@ impl Connection {
 
     /// Probes and metrics are wanted to the very end, so the admin listener does not drain.
     fn is_closing(&self) -> bool {
-        self.port.settings.endpoint.is_none() && self.host().drain.is_closing()
+        self.port.settings.endpoint.is_none() && self.host().drain.closing.is_taken()
+    }
+
+    fn is_unwelcome(&self) -> bool {
+        self.surplus || self.host().drain.begun.is_taken()
+    }
+
+    /// HTTP/2 has no `Connection: close`, and is sent a GOAWAY in its place. That waits for the
+    /// first request, or a new client would only connect again.
+    fn should_close(&self) -> bool {
+        self.is_closing()
+            || self.activity.is_multiplexed()
+                && (self.has_idled.load(Relaxed)
+                    || self.is_unwelcome() && self.activity.has_had_request())
     }
 
     async fn closing(&self) {
-        let notice = self.host().drain.closing();
+        let notice = self.host().drain.closing.notice();
         if !self.is_closing() {
             notice.await;
         }
@@ -111,23 +130,26 @@ impl Connection {
         }
     }
 
-    /// Runs `http`, and tells it to `close` when the host has drained.
+    /// Runs `http`, and tells it to `close` when it is time.
     async fn until_closed<C: Future>(
         &self,
         mut http: Pin<&mut C>,
         close: fn(Pin<&mut C>),
     ) -> C::Output {
-        let mut closing = pin!(self.host().drain.closing());
+        let drain = &self.host().drain;
+        let (mut begun, mut closing) = (pin!(drain.begun.notice()), pin!(drain.closing.notice()));
         let (mut subscribed, mut closed) = (false, false);
         std::future::poll_fn(|cx| {
-            // Polling `closing` takes a lock that all connections share. Once is enough to be
-            // woken, as a task's waker stays the same.
+            // Polling these takes a lock that all connections share. Once is enough to be woken,
+            // as a task's waker stays the same.
             if !std::mem::replace(&mut subscribed, true) {
-                let _: Poll<()> = closing.as_mut().poll(cx);
+                let _: [Poll<()>; 2] = [begun.as_mut().poll(cx), closing.as_mut().poll(cx)];
             }
-            if self.is_closing() && !std::mem::replace(&mut closed, true) {
-                close(http.as_mut());
+            let outcome = http.as_mut().poll(cx);
+            if outcome.is_ready() || !self.should_close() || std::mem::replace(&mut closed, true) {
+                return outcome;
             }
+            close(http.as_mut());
             http.as_mut().poll(cx)
         })
         .await
@@ -155,7 +177,7 @@ impl Connection {
             if body_unread {
                 self.activity.leave_body_unread();
             }
-            let is_last = body_unread || self.surplus || self.host().drain.has_begun();
+            let is_last = body_unread || self.is_unwelcome();
             if is_last && version != Version::HTTP_2 {
                 let close = HeaderValue::from_static("close");
                 let _ = response.headers_mut().try_insert(header::CONNECTION, close);
@@ -173,13 +195,19 @@ impl Connection {
         let (mut phase, mut since) = (self.activity.phase(), Instant::now());
         loop {
             sleep(pause).await;
+            if self.activity.ask_for_retry() {
+                tokio::task::yield_now().await;
+            }
             let now = self.activity.phase();
-            if now != phase {
+            if now != phase && !self.surplus {
                 (phase, since) = (now, Instant::now());
             }
             let (limit, complaint) = match phase {
-                Phase::Guest => continue,
                 _ if self.surplus => (SURPLUS_PATIENCE, None),
+                Phase::Guest => continue,
+                Phase::Idle { .. } | Phase::Head { .. } if self.has_idled.load(Relaxed) => {
+                    (FAREWELL, None)
+                }
                 Phase::Idle { .. } => (limits.idle_timeout, None),
                 // Browsers open connections that they never use.
                 Phase::Head { .. } if !self.activity.client_may_be_sending() => {
@@ -192,15 +220,21 @@ impl Connection {
                     (limits.send_timeout, Some(("read its response", "send_timeout")))
                 }
             };
-            if since.elapsed() >= limit {
-                if let Some((what, key)) = complaint {
-                    let client = self.remote;
-                    self.host().warn(format_args!(
-                        "{client} was too slow to {what}; raise `{key}` under [server]"
-                    ));
-                }
+            if since.elapsed() < limit {
+                continue;
+            }
+            if let Some((what, key)) = complaint {
+                let client = self.remote;
+                return self.host().warn(format_args!(
+                    "{client} was too slow to {what}; raise `{key}` under [server]"
+                ));
+            }
+            if !self.activity.is_multiplexed() || self.has_idled.swap(true, Relaxed) {
                 return;
             }
+            since = Instant::now();
+            // `speak` is polled next, and sends the GOAWAY.
+            tokio::task::yield_now().await;
         }
     }
 }

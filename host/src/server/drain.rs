@@ -6,33 +6,30 @@ use tokio::sync::Notify;
 
 #[derive(Default)]
 pub struct Drain {
-    begun: AtomicBool,
-    closing: AtomicBool,
+    /// From then on, clients are told to take their next request elsewhere.
+    pub begun: Step,
+    /// Connections close as soon as they are idle.
+    pub closing: Step,
+}
+
+#[derive(Default)]
+pub struct Step {
+    taken: AtomicBool,
     notice: Notify,
 }
 
-impl Drain {
-    /// From now on, each response tells its client to close the connection.
-    pub fn begin(&self) {
-        self.begun.store(true, SeqCst);
-    }
-
-    /// Connections close as soon as they are idle.
-    pub fn close(&self) {
-        self.closing.store(true, SeqCst);
+impl Step {
+    pub fn take(&self) {
+        self.taken.store(true, SeqCst);
         self.notice.notify_waiters();
     }
 
-    pub fn has_begun(&self) -> bool {
-        self.begun.load(SeqCst)
+    pub fn is_taken(&self) -> bool {
+        self.taken.load(SeqCst)
     }
 
-    pub fn is_closing(&self) -> bool {
-        self.closing.load(SeqCst)
-    }
-
-    /// Wakes its task at `close`. It does not see one that came before this call.
-    pub fn closing(&self) -> impl Future<Output = ()> {
+    /// Wakes its task at `take`. It does not see one that came before this call.
+    pub fn notice(&self) -> impl Future<Output = ()> {
         self.notice.notified()
     }
 }

@@ -9,7 +9,8 @@ use bytes::{Bytes, BytesMut};
 use http::{Method, Response, StatusCode, header};
 use tokio::time::Sleep;
 
-use super::body::{Body, Stream};
+use super::body::Body;
+use super::stream::{Promise, Stream};
 use super::{crash, plain};
 use crate::cgi::{Head, HeadReader, Malformed};
 use crate::log::RequestId;
@@ -38,7 +39,7 @@ pub async fn respond(
         hold: None,
     };
     let status = match std::future::poll_fn(|cx| execution.poll_output(cx)).await {
-        Ok((head, body)) => return execution.into_response(method, head, body),
+        Ok((head, body)) => return execution.into_response(program, id, method, head, body),
         Err(Fault::Failed(status)) => status,
         Err(Fault::Malformed(cause)) => {
             report(
@@ -70,7 +71,7 @@ fn start(program: Arc<Program>, id: RequestId, input: Input) -> Run {
             report(&program, transcript.as_ref(), &failure);
             let stats = &program.grants.quota.stats;
             let (counter, status) = match failure {
-                Failure::ModuleBusy(_) | Failure::HostBusy => {
+                Failure::ModuleBusy(_) | Failure::HostBusy | Failure::NoMemory => {
                     (&stats.overload_refusals, StatusCode::SERVICE_UNAVAILABLE)
                 }
                 Failure::Timeout(_) => (&stats.timeouts, StatusCode::GATEWAY_TIMEOUT),
@@ -107,7 +108,7 @@ impl Execution {
             outcome.map_err(Fault::Failed)?;
         }
         // The guest only writes while it is polled here, so the pipe needs no waker.
-        let written = self.stdout.take(None);
+        let written = self.stdout.take();
         match &mut self.output {
             None => self.output = self.reader.push(written).map_err(Fault::Malformed)?,
             Some((_, body)) if !written.is_empty() => {
@@ -119,36 +120,63 @@ impl Execution {
         }
 
         let ended = self.run.is_none();
-        let release = self.output.take_if(|(_, body)| {
-            let sleep = || Box::pin(tokio::time::sleep(HOLD_TIME));
-            ended
-                || body.len() >= HOLD_BYTES
-                || self.hold.get_or_insert_with(sleep).as_mut().poll(cx).is_ready()
-        });
-        match release {
-            Some(output) => Poll::Ready(Ok(output)),
-            None if ended => Poll::Ready(Err(Fault::Malformed(self.reader.at_end()))),
-            None => Poll::Pending,
+        let may_release = ended
+            || match &self.output {
+                Some((_, body)) => body.len() >= HOLD_BYTES || self.poll_hold(cx),
+                None => self.stdout.is_closed() && self.poll_hold(cx),
+            };
+        if !may_release {
+            return Poll::Pending;
         }
+        Poll::Ready(self.output.take().ok_or_else(|| Fault::Malformed(self.reader.at_end())))
     }
 
-    fn into_response(mut self, method: &Method, mut head: Head, start: Bytes) -> Response<Body> {
-        let has_no_content =
-            matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
+    fn poll_hold(&mut self, cx: &mut Context<'_>) -> bool {
+        let hold = self.hold.get_or_insert_with(|| Box::pin(tokio::time::sleep(HOLD_TIME)));
+        hold.as_mut().poll(cx).is_ready()
+    }
+
+    fn into_response(
+        mut self,
+        program: &Arc<Program>,
+        id: &RequestId,
+        method: &Method,
+        mut head: Head,
+        start: Bytes,
+    ) -> Response<Body> {
+        let grants = &program.grants;
+        if let Some((line, count)) = head.skipped {
+            let line = grants.without_secrets(line);
+            let line = format!("{line:.80}");
+            grants.warn(format_args!(
+                "skipped {count} of the lines among its headers; the first is {line:?}"
+            ));
+        }
+        let is_whole = self.run.is_none() || self.stdout.is_closed();
+        let (written, mut declared) = (start.len() as u64, head.declared_length);
+        let has_no_content = matches!(head.status.as_u16(), 204 | 205 | 304);
+        let may_omit_body = has_no_content || method == Method::HEAD && written == 0;
+        let is_wrong = |length: &mut u64| written > *length || is_whole && written < *length;
+        if let Some(length) = declared.take_if(|length| !may_omit_body && is_wrong(length)) {
+            grants.warn(format_args!(
+                "its Content-Length of {length} was dropped, as its body has another length"
+            ));
+        }
+
         let body = if has_no_content {
             self.must_finish = true;
             Body::default()
         } else if method == Method::HEAD {
-            let whole = self.run.is_none() && !start.is_empty();
-            if let Some(length) =
-                if whole { Some(start.len() as u64) } else { head.declared_length }
-            {
+            if let Some(length) = if is_whole && written > 0 { Some(written) } else { declared } {
                 // Only a full map refuses it, and the length is optional.
                 let _ = head.headers.try_insert(header::CONTENT_LENGTH, length.into());
             }
             Body::default()
-        } else if let Some(run) = self.run.take() {
-            Body::streamed(start, Stream::new(run, self.stdout.clone(), self.must_finish))
+        } else if let Some(run) = self.run.take_if(|_| !is_whole) {
+            // An empty body could not be broken off.
+            let promise = declared.filter(|length| *length > 0);
+            let promise = promise.map(|length| Promise::new(length, program.clone(), id.clone()));
+            Body::streamed(Stream::new(start, run, self.stdout.clone(), self.must_finish, promise))
         } else {
             Body::from(start)
         };
@@ -160,7 +188,7 @@ impl Execution {
 
 impl Drop for Execution {
     fn drop(&mut self) {
-        if let Some(run) = self.run.take().filter(|_| self.must_finish) {
+        if let Some(run) = self.run.take().filter(|_| self.must_finish || self.stdout.is_closed()) {
             self.stdout.discard();
             tokio::spawn(run);
         }

@@ -26,6 +26,10 @@ pub async fn handle(host: &Host, peer: &Peer, request: Request<Incoming>) -> Out
         Ok(HEALTH) => return Err(plain::text(StatusCode::OK, "OK")),
         // WAGI left this path to modules, so one that names it exactly keeps it.
         Ok(READY) if !host.table.load().claims(READY) => return Err(host.readiness()),
+        // This asks about the server, not about any path.
+        Err(_) if head.method == Method::OPTIONS && head.uri == "*" => {
+            return Err(Response::default());
+        }
         _ => {}
     }
     let forwarded = peer.behind(&host.limits.trusted_proxies, &head.headers).map(Box::new);
@@ -62,7 +66,8 @@ async fn serve(
     let function = record.function.as_ref().ok_or_else(plain::not_found)?;
 
     let grants = &function.program.grants;
-    let upload = upload::receive(body, grants.limits.max_body, &grants.quota.uploads, host);
+    let upload =
+        upload::receive(&head.headers, body, grants.limits.max_body, &grants.quota.uploads, host);
     let Upload { length, stdin } = upload.await.map_err(|refusal| {
         grants.warn(refusal.explain("`max_body`"));
         grants.quota.stats.body_refusals.count();

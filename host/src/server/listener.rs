@@ -12,7 +12,8 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::time::{sleep, timeout};
 
 use super::{Body, Host, connection};
-use crate::quota::{Budget, DESCRIPTORS};
+use crate::machine::DESCRIPTORS;
+use crate::quota::Budget;
 
 const BACKLOG: u32 = 4096;
 /// How many connections over the limit are told so at once. Further ones are just closed.
@@ -70,7 +71,7 @@ impl Listener {
     pub async fn serve(self, stop: impl Future<Output = ()>) {
         let last_accept = async {
             stop.await;
-            self.port.host.drain.begin();
+            self.port.host.drain.begun.take();
             // Time for a load balancer to see that the host is no longer ready.
             if let Some(delay) = self.port.host.limits.drain_delay {
                 sleep(delay).await;
@@ -89,7 +90,7 @@ impl Listener {
             if in_hand() {
                 sleep(LAST_CALL).await;
             }
-            host.drain.close();
+            host.drain.closing.take();
             while in_hand() {
                 sleep(Duration::from_millis(10)).await;
             }

@@ -16,6 +16,7 @@ mod probe;
 mod protocol;
 mod record;
 mod socket;
+mod stream;
 pub mod upload;
 
 use std::fmt;
@@ -31,7 +32,8 @@ pub use probe::probe;
 
 use crate::config::ServerLimits;
 use crate::log::Throttle;
-use crate::quota::{Budget, CORES};
+use crate::machine::CORES;
+use crate::quota::Budget;
 use crate::sandbox::Sandbox;
 use crate::table::Table;
 
@@ -66,14 +68,18 @@ impl Host {
     }
 
     pub fn readiness(&self) -> Response<Body> {
-        match self.drain.has_begun() {
+        match self.drain.begun.is_taken() {
             false => plain::text(StatusCode::OK, "OK"),
             true => plain::text(StatusCode::SERVICE_UNAVAILABLE, "Draining"),
         }
     }
 
     pub fn metrics(&self) -> Response<Body> {
-        let page = crate::metrics::render(&self.table.load(), self.sandbox.instances());
+        let page = crate::metrics::render(
+            &self.table.load(),
+            self.sandbox.instances(),
+            self.sandbox.memory_in_use(),
+        );
         plain::typed(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", page)
     }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use rustix::io::Errno;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep};
@@ -37,7 +38,17 @@ impl Socket {
         self.stream.peek(buffer).await
     }
 
-    fn note<T>(&self, write: Poll<T>) -> Poll<T> {
+    fn note(
+        &self,
+        mut write: Poll<io::Result<usize>>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        if write.is_pending() && self.activity.take_retry() {
+            match rustix::io::writev(&self.stream, slices) {
+                Err(Errno::AGAIN | Errno::INTR) => {}
+                outcome => write = Poll::Ready(outcome.map_err(Into::into)),
+            }
+        }
         self.activity.wrote(write.is_ready());
         write
     }
@@ -68,7 +79,7 @@ impl AsyncWrite for Socket {
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let write = Pin::new(&mut self.stream).poll_write(cx, bytes);
-        self.note(write)
+        self.note(write, &[IoSlice::new(bytes)])
     }
 
     fn poll_write_vectored(
@@ -77,7 +88,7 @@ impl AsyncWrite for Socket {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let write = Pin::new(&mut self.stream).poll_write_vectored(cx, slices);
-        self.note(write)
+        self.note(write, slices)
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -4,7 +4,8 @@ use std::fs::File;
 use std::io::{self, Cursor, Read, Seek, Write};
 
 use bytesize::ByteSize;
-use http::StatusCode;
+use http::header::TRANSFER_ENCODING;
+use http::{HeaderMap, StatusCode};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use tokio::time::{Instant, timeout_at};
@@ -27,6 +28,7 @@ pub enum Refusal {
     HostFull,
     TooSlow,
     Broken,
+    Coded,
     Disk(io::Error),
 }
 
@@ -37,6 +39,7 @@ impl Refusal {
             Self::HostFull | Self::Disk(_) => StatusCode::SERVICE_UNAVAILABLE,
             Self::TooSlow => StatusCode::REQUEST_TIMEOUT,
             Self::Broken => StatusCode::BAD_REQUEST,
+            Self::Coded => StatusCode::NOT_IMPLEMENTED,
         }
     }
 
@@ -52,6 +55,7 @@ impl Refusal {
             }
             Self::TooSlow => "a body came too slowly; raise `body_timeout` under [server]".into(),
             Self::Broken => "a body was malformed or cut short".into(),
+            Self::Coded => "refused a body with a Transfer-Encoding other than chunked".into(),
             Self::Disk(error) => {
                 format!(
                     "cannot keep a body in {}: {error}; set TMPDIR",
@@ -64,6 +68,7 @@ impl Refusal {
 
 /// `own` counts the bytes held for the same module.
 pub async fn receive(
+    headers: &HeaderMap,
     body: Incoming,
     max_body: u64,
     own: &Budget,
@@ -71,6 +76,13 @@ pub async fn receive(
 ) -> Result<Upload, Refusal> {
     if body.is_end_stream() {
         return Ok(Upload { length: 0, stdin: Box::new(io::empty()) });
+    }
+    // hyper removes one `chunked`, and passes what is inside as if it were the body.
+    let mut codings = headers.get_all(TRANSFER_ENCODING).iter();
+    if codings.next().is_some_and(|first| !first.as_bytes().eq_ignore_ascii_case(b"chunked"))
+        || codings.next().is_some()
+    {
+        return Err(Refusal::Coded);
     }
     // Before the first read, so that a client that expects `100 Continue` sends nothing.
     if body.size_hint().lower() > max_body {

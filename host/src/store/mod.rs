@@ -6,6 +6,8 @@ mod redis;
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use embedded::{close_all, close_unused};
+
 use crate::config::StoreLimits;
 
 pub const MAX_KEY: usize = 512;
@@ -62,6 +64,12 @@ pub enum Operation {
     },
 }
 
+impl Operation {
+    fn only_reads(&self) -> bool {
+        matches!(self, Self::Get { .. } | Self::List { .. })
+    }
+}
+
 pub enum Answer {
     Done,
     /// There is no such key, or it has not the expected value.
@@ -85,7 +93,9 @@ impl Store {
             Location::File(path) => {
                 Backend::Embedded(embedded::Embedded::new(path, limits.max_size))
             }
-            Location::Redis(url) => Backend::Redis(Box::new(redis::Redis::new(url, name)?)),
+            Location::Redis(url) => {
+                Backend::Redis(Box::new(redis::Redis::new(url, name, limits.timeout)?))
+            }
         };
         Ok(Self { name: name.to_owned(), limits: limits.clone(), backend })
     }

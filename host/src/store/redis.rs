@@ -6,11 +6,14 @@ use std::time::{Duration, Instant};
 
 use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, Client, RedisError, RedisResult, cmd};
+use tokio::time::timeout;
 
 use super::{Answer, Error, Operation};
 
-/// A connection that has been quiet for this long is tried before it is trusted with a write.
-const QUIET: Duration = Duration::from_secs(1);
+/// A connection that has not answered for this long is tried before it is trusted with a call.
+const QUIET: Duration = Duration::from_millis(50);
+/// How long that may take at most. A firewall that has forgotten a connection never says so.
+const LONGEST_TRIAL: Duration = Duration::from_millis(500);
 
 /// Takes whether a value is expected, that value, whether there is a new one, it, and its lifetime.
 const SWAP: &str = "
@@ -24,23 +27,37 @@ pub struct Redis {
     client: Client,
     /// Starts each key. It holds the version of the format.
     namespace: String,
-    /// One connection carries all calls. The time is that of its last use.
+    /// One connection carries all calls. The time is that of its last answer.
     connection: Mutex<Option<(MultiplexedConnection, Instant)>>,
     /// Keeps a crowd from connecting all at once.
     connecting: tokio::sync::Mutex<()>,
+    trial: Duration,
 }
 
 impl Redis {
-    pub fn new(url: &str, name: &str) -> Result<Self, String> {
+    pub fn new(url: &str, name: &str, timeout: Duration) -> Result<Self, String> {
         crate::tls::install_provider();
         // The error could quote the URL, and so its password.
         let client = Client::open(url).map_err(|_| "its `url` is not like redis://host:6379/0")?;
         let namespace = format!("dayfly:1:{name}:");
-        Ok(Self { client, namespace, connection: Mutex::default(), connecting: Default::default() })
+        Ok(Self {
+            client,
+            namespace,
+            connection: Mutex::default(),
+            connecting: Default::default(),
+            trial: LONGEST_TRIAL.min(timeout / 4),
+        })
     }
 
     pub async fn run(&self, operation: Operation) -> Result<Answer, Error> {
-        let outcome = async { self.apply(&mut self.connect().await?, operation).await }.await;
+        let outcome = match self.attempt(&operation).await {
+            // A write may have happened, so only a read is tried again.
+            Err(error) if error.is_connection_dropped() && operation.only_reads() => {
+                self.disconnect();
+                self.attempt(&operation).await
+            }
+            outcome => outcome,
+        };
         outcome.map_err(|error: RedisError| {
             let detail = error.detail().unwrap_or_default();
             if detail.contains("not an integer") || detail.contains("would overflow") {
@@ -59,15 +76,29 @@ impl Redis {
         *self.slot() = None;
     }
 
+    async fn attempt(&self, operation: &Operation) -> RedisResult<Answer> {
+        let answer = self.apply(&mut self.connect().await?, operation).await?;
+        self.note_answer();
+        Ok(answer)
+    }
+
+    fn note_answer(&self) {
+        self.slot().iter_mut().for_each(|(_, answered)| *answered = Instant::now());
+    }
+
     async fn connect(&self) -> RedisResult<MultiplexedConnection> {
         let _alone = self.connecting.lock().await;
-        let known = self.slot().as_mut().map(|(connection, used)| {
-            (connection.clone(), std::mem::replace(used, Instant::now()).elapsed())
-        });
-        if let Some((mut connection, quiet)) = known
-            && (quiet < QUIET || cmd("PING").exec_async(&mut connection).await.is_ok())
-        {
-            return Ok(connection);
+        let known = self.slot().clone();
+        if let Some((mut connection, answered)) = known {
+            if answered.elapsed() < QUIET {
+                return Ok(connection);
+            }
+            let ping = cmd("PING");
+            if let Ok(Ok(())) = timeout(self.trial, ping.exec_async(&mut connection)).await {
+                self.note_answer();
+                return Ok(connection);
+            }
+            self.disconnect();
         }
         // The store's own `timeout` covers both.
         let config =
@@ -80,9 +111,9 @@ impl Redis {
     async fn apply(
         &self,
         redis: &mut MultiplexedConnection,
-        operation: Operation,
+        operation: &Operation,
     ) -> RedisResult<Answer> {
-        let full = |key: String| format!("{}{key}", self.namespace);
+        let full = |key: &str| format!("{}{key}", self.namespace);
         let millis = |lifetime: Duration| lifetime.as_millis() as u64;
         match operation {
             Operation::Get { key } => {
@@ -103,7 +134,7 @@ impl Redis {
                 cmd("DEL").arg(full(key)).exec_async(redis).await.map(|()| Answer::Done)
             }
             Operation::List { prefix, after, limit } => {
-                self.list(redis, &full(prefix), &after, limit).await
+                self.list(redis, &full(prefix), after, *limit).await
             }
             Operation::Increment { key, by } => {
                 cmd("INCRBY").arg(full(key)).arg(by).query_async(redis).await.map(Answer::Number)
@@ -112,7 +143,7 @@ impl Redis {
                 let mut script = cmd("EVAL");
                 script.arg(SWAP).arg(1).arg(full(key));
                 for side in [expected, value] {
-                    script.arg(side.is_some()).arg(side.unwrap_or_default());
+                    script.arg(side.is_some()).arg(side.as_deref().unwrap_or_default());
                 }
                 let swapped = script.arg(lifetime.map_or(0, millis)).query_async(redis).await?;
                 Ok(if swapped { Answer::Done } else { Answer::No })

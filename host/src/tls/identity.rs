@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use arc_swap::ArcSwap;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -12,6 +12,7 @@ use rustls::sign::CertifiedKey;
 use tokio_rustls::TlsAcceptor;
 
 use crate::config::text;
+use crate::file::Limit;
 use crate::report::cause;
 use crate::watch::{Inputs, Trigger, Watched};
 
@@ -82,8 +83,9 @@ impl Watched for Identity {
 fn read(certificate: &Path, key: &Path, inputs: &mut Inputs) -> Result<CertifiedKey> {
     let [chain_text, key_text] = [certificate, key].map(|path| {
         let name = path.display();
-        let bytes =
-            inputs.read(path).map_err(|error| anyhow!("cannot read {name}: {}", cause(&error)))?;
+        let bytes = inputs
+            .read(path, Limit::SECRET)
+            .map_err(|error| anyhow!("cannot read {name}: {}", cause(&error)))?;
         text::decode(&bytes)
             .map_err(|_| anyhow!("{name} is not PEM; convert it with `openssl … -inform der`"))
     });
@@ -100,10 +102,21 @@ fn read(certificate: &Path, key: &Path, inputs: &mut Inputs) -> Result<Certified
     let secret = PrivateKeyDer::from_pem_slice(key_text.as_bytes()).ok();
     let secret = secret.with_context(|| format!("{key} holds no PKCS#8, PKCS#1 or SEC1 key"))?;
 
-    CertifiedKey::from_der(chain, secret, &super::provider()).map_err(|error| match error {
-        rustls::Error::InconsistentKeys(_) => {
-            anyhow!("{key} is not the key of the first certificate in {certificate}")
+    let signer = super::provider().key_provider.load_private_key(secret).map_err(|_| {
+        anyhow!(
+            "{key} is damaged, or of a kind that is not supported, such as P-521; \
+             use RSA of 2048 to 4096 bits, P-256, P-384 or Ed25519"
+        )
+    })?;
+    let pair = CertifiedKey::new(chain, signer);
+    match pair.keys_match() {
+        Ok(()) => Ok(pair),
+        Err(rustls::Error::InconsistentKeys(_)) => {
+            bail!("{key} is not the key of the first certificate in {certificate}")
         }
-        error => anyhow!("cannot use {certificate} with {key}: {error}"),
-    })
+        Err(error) if format!("{error:?}").contains("UnsupportedCertVersion") => {
+            bail!("{certificate} {}", super::VERSION_1)
+        }
+        Err(error) => bail!("cannot use {certificate} with {key}: {error}"),
+    }
 }

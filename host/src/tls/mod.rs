@@ -1,9 +1,13 @@
 //! TLS, by rustls with ring.
 
+mod client;
 mod identity;
 
+pub use client::{certificate_fault, client, explain};
 pub use identity::Identity;
-use reqwest::{Client, ClientBuilder};
+
+const VERSION_1: &str = "is of X.509 version 1, which clients refuse; make it again with an \
+    extension, such as `-addext subjectAltName=DNS:example.com`";
 
 #[allow(deprecated, reason = "the other provider makes every build much longer")]
 fn provider() -> rustls::crypto::CryptoProvider {
@@ -14,13 +18,4 @@ fn provider() -> rustls::crypto::CryptoProvider {
 pub fn install_provider() {
     // It fails only if it has been done before.
     let _ = provider().install_default();
-}
-
-/// An HTTP client that trusts the system's roots, or those in `SSL_CERT_FILE`.
-pub fn client(configure: impl Fn(ClientBuilder) -> ClientBuilder) -> reqwest::Result<Client> {
-    install_provider();
-    // On a system without any roots, plain HTTP must still work.
-    configure(Client::builder())
-        .build()
-        .or_else(|_| configure(Client::builder()).tls_certs_only([]).build())
 }

@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use crate::digest::Digest;
+use crate::file::{self, Limit};
 
 /// What changes when a file does. A folder's content is its guests' business, and not watched.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,9 +77,9 @@ impl Inputs {
         self.note(path) != Stamp::Missing
     }
 
-    pub fn read(&mut self, path: &Path) -> io::Result<Vec<u8>> {
+    pub fn read(&mut self, path: &Path, limit: Limit) -> io::Result<Vec<u8>> {
         self.note(path);
-        fs::read(path).inspect(|bytes| self.note_content(Digest::of(bytes)))
+        file::read(path, limit).inspect(|bytes| self.note_content(Digest::of(bytes)))
     }
 
     /// As `read`, for a file that is about to get this content.

@@ -4,7 +4,8 @@
 use wasmtime::{Caller, Linker, Result};
 
 use super::{SUCCESS, stock};
-use crate::quota::{Claim, DESCRIPTORS};
+use crate::machine::DESCRIPTORS;
+use crate::quota::Claim;
 use crate::sandbox::Grants;
 use crate::sandbox::state::State;
 
@@ -91,6 +92,7 @@ async fn fd_close(mut caller: Caller<'_, State>, fd: u32) -> Result<i32> {
     let errno = stock::fd_close(state, memory, fd).await?;
     if errno == SUCCESS {
         state.descriptors.closed(fd);
+        note_end_of_output(state);
     }
     Ok(errno)
 }
@@ -100,8 +102,15 @@ async fn fd_renumber(mut caller: Caller<'_, State>, from: u32, to: u32) -> Resul
     let errno = stock::fd_renumber(state, memory, from, to).await?;
     if errno == SUCCESS {
         state.descriptors.renumbered(from, to);
+        note_end_of_output(state);
     }
     Ok(errno)
+}
+
+fn note_end_of_output(state: &State) {
+    if state.descriptors.streams[Stream::Stdout as usize].is_none() {
+        state.input.stdout.close();
+    }
 }
 
 async fn path_open(mut caller: Caller<'_, State>, call: stock::PathOpen) -> Result<i32> {

@@ -12,6 +12,7 @@ use wasmtime_wasi::p2::pipe::{MemoryInputPipe, MemoryOutputPipe};
 use wasmtime_wasi::{FsPerms, WasiCtxBuilder};
 
 use crate::digest::Digest;
+use crate::sandbox::footprint::Footprint;
 use crate::sandbox::{Compiled, Grants, Input, Pipe, Sandbox, Volume};
 use crate::strings::Strings;
 
@@ -128,16 +129,18 @@ impl Pair {
         arguments.push(["/path"]);
         arguments.push([""]);
         let (stdin, stdout) = (Box::new(Cursor::new(STDIN)), Arc::new(Pipe::default()));
-        let mut store = program.store(Input {
+        let footprint = Arc::new(Footprint::new(program.clone(), true));
+        let input = Input {
             environment,
             arguments,
             stdin,
             stdout: stdout.clone(),
             transcript: None,
             skips_queues: false,
-        });
+        };
+        let mut store = program.store(input, footprint);
         let instance = self.ours.linked.instantiate_async(&mut store).await.unwrap();
-        (trace(&mut store, instance, calls).await, stdout.take(None))
+        (trace(&mut store, instance, calls).await, stdout.take())
     }
 
     async fn run_stock(&self, calls: &[Call], folder: &Path) -> Outcome {

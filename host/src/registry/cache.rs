@@ -5,20 +5,21 @@ use std::fs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use oci_client::Reference;
-
+use super::Reference;
 use crate::digest::Digest;
+use crate::file::{self, Limit};
 
 /// The version of the format is in the folder's name.
 const FOLDER: &str = "pulled-1";
 
-pub struct Store {
+pub struct Cache {
     folder: Option<PathBuf>,
+    limit: Limit,
 }
 
-impl Store {
-    pub fn new(cache: Option<PathBuf>) -> Self {
-        Self { folder: cache.map(|cache| cache.join(FOLDER)) }
+impl Cache {
+    pub fn new(cache: Option<PathBuf>, limit: Limit) -> Self {
+        Self { folder: cache.map(|cache| cache.join(FOLDER)), limit }
     }
 
     pub fn last_seen(&self, reference: &Reference) -> Option<Digest> {
@@ -26,7 +27,7 @@ impl Store {
     }
 
     pub fn module(&self, digest: Digest) -> Option<Vec<u8>> {
-        fs::read(blob(&self.folder().ok()?, digest))
+        file::read(&blob(&self.folder().ok()?, digest), self.limit)
             .ok()
             .filter(|bytes| Digest::of(bytes) == digest)
     }

@@ -1,0 +1,89 @@
+//! The caps on an instance's memories and tables.
+
+use std::sync::Arc;
+
+use bytesize::ByteSize;
+use wasmtime::{ResourceLimiterAsync, Result};
+
+use super::footprint::Footprint;
+
+pub struct Limiter {
+    pub footprint: Arc<Footprint>,
+    memory_bytes: Growth,
+    table_elements: Growth,
+}
+
+impl Limiter {
+    pub fn new(footprint: Arc<Footprint>) -> Self {
+        Self { footprint, memory_bytes: Growth::default(), table_elements: Growth::default() }
+    }
+}
+
+/// A refusal makes `memory.grow` or `table.grow` return -1, which a guest may cope with.
+#[async_trait::async_trait]
+impl ResourceLimiterAsync for Limiter {
+    async fn memory_growing(
+        &mut self,
+        from: usize,
+        to: usize,
+        most: Option<usize>,
+    ) -> Result<bool> {
+        let grants = &self.footprint.program.grants;
+        let limit = grants.limits.max_memory;
+        let allowed = self.memory_bytes.allow(from, to, most, limit, || {
+            let limit = ByteSize(limit);
+            grants.warn(format_args!(
+                "it was refused more than {limit} of memory; raise `max_memory`"
+            ));
+        });
+        match from {
+            _ if !allowed => {}
+            0 => self.footprint.start_with(to as u64),
+            _ => self.footprint.grow(to.saturating_sub(from) as u64).await?,
+        }
+        Ok(allowed)
+    }
+
+    async fn table_growing(&mut self, from: usize, to: usize, most: Option<usize>) -> Result<bool> {
+        let program = &self.footprint.program;
+        let limit = program.server.max_table_elements as u64;
+        Ok(self.table_elements.allow(from, to, most, limit, || {
+            program.grants.warn(format_args!(
+                "it was refused more than {limit} table elements; \
+                 raise `max_table_elements` under [server]"
+            ));
+        }))
+    }
+}
+
+/// The total over all of an instance's memories, or all of its tables.
+#[derive(Default)]
+struct Growth {
+    total: u64,
+    refused_before: bool,
+}
+
+impl Growth {
+    fn allow(
+        &mut self,
+        from: usize,
+        to: usize,
+        most: Option<usize>,
+        limit: u64,
+        on_first_refusal: impl FnOnce(),
+    ) -> bool {
+        let total = self.total.saturating_add(to.saturating_sub(from) as u64);
+        if total > limit {
+            if !std::mem::replace(&mut self.refused_before, true) {
+                on_first_refusal();
+            }
+            return false;
+        }
+        // Growth past the module's own maximum fails anyway, and must not be counted.
+        let possible = most.is_none_or(|most| to <= most);
+        if possible {
+            self.total = total;
+        }
+        possible
+    }
+}
