@@ -36,9 +36,9 @@ pub fn create(folder: &Path) -> Result<()> {
     ensure!(is_free, "{} is already there, and is not an empty folder", folder.display());
 
     let files = [
-        ("Cargo.toml", include_str!("../../template/manifest.toml").replace("{name}", name)),
-        ("modules.toml", include_str!("../../template/modules.toml").replace("{name}", name)),
-        ("src/main.rs", include_str!("../../template/main.rs").into()),
+        ("Cargo.toml", include_str!("../../template/rust/manifest.toml").replace("{name}", name)),
+        ("modules.toml", include_str!("../../template/rust/modules.toml").replace("{name}", name)),
+        ("src/main.rs", include_str!("../../template/rust/main.rs").into()),
         (".gitignore", "/target\n/.dayfly\n/token\n".into()),
         ("dayfly-sdk/Cargo.toml", sdk_manifest()?),
         ("dayfly-sdk/build.rs", include_str!("../../sdk/build.rs").into()),
