@@ -3,6 +3,7 @@
 mod account;
 mod admin;
 mod api;
+mod architecture;
 mod backups;
 mod cache;
 mod cli;

@@ -2,7 +2,9 @@
 
 #![no_main]
 
-#[path = "../../host/src/cgi/output.rs"]
+#[path = "../../host/src/headers.rs"]
+mod headers;
+#[path = "../../host/src/gateway/cgi/output.rs"]
 mod output;
 
 use std::iter;

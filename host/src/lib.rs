@@ -1,22 +1,20 @@
 //! The Dayfly host: serves WebAssembly modules over HTTP, with a fresh instance per request.
 //!
 //! The product is the `dayfly` command; this library only gives its entry point.
-//!
-//! A request moves one way: `server` → `routes` → `cgi` → `sandbox` → `cgi` → `server`. Off that
-//! path, `config` and `loader` build a whole new `table`, and `deploy` swaps it in.
+//! ARCHITECTURE.md has the map.
 
 mod admin;
-mod cgi;
 mod cli;
 mod config;
 mod deploy;
 mod digest;
 mod file;
+mod gateway;
+mod headers;
 mod loader;
 mod log;
 mod machine;
 mod metrics;
-mod outbound;
 mod private;
 mod project;
 mod quota;
@@ -25,7 +23,7 @@ mod report;
 mod routes;
 mod sandbox;
 mod server;
-mod store;
+mod services;
 mod strings;
 mod table;
 mod tls;

@@ -4,10 +4,10 @@ use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
-use crate::cgi::Script;
 use crate::digest::Digest;
+use crate::gateway::Function;
 use crate::routes::{Pattern, Routes};
-use crate::sandbox::{Compiled, Program};
+use crate::sandbox::Compiled;
 
 pub struct Module {
     pub digest: Digest,
@@ -24,17 +24,6 @@ pub struct Mount {
     pub module: Arc<Module>,
     /// Its own route, and those that it declares.
     pub functions: Vec<Arc<Function>>,
-}
-
-/// What a route leads to.
-pub struct Function {
-    pub route: Pattern,
-    /// The route of its `[[module]]`.
-    pub mount: Pattern,
-    pub script: Script,
-    pub program: Arc<Program>,
-    /// Only under `dayfly dev`.
-    pub shows_crashes: bool,
 }
 
 #[derive(Default)]

@@ -1,6 +1,7 @@
 //! The admin API. A client names a route and sends a module; it never names anything on the host.
 
 pub mod client;
+mod exposition;
 mod token;
 
 use std::collections::HashMap;
@@ -87,7 +88,15 @@ impl Admin {
         match head.uri.path() {
             HEALTH => return Ok(plain::text(StatusCode::OK, "OK")),
             READY => return Ok(self.deployer.host().readiness()),
-            "/metrics" => return Ok(self.deployer.host().metrics()),
+            "/metrics" => {
+                let host = self.deployer.host();
+                let page = exposition::render(&host.table.load(), &host.sandbox);
+                return Ok(plain::typed(
+                    StatusCode::OK,
+                    "text/plain; version=0.0.4; charset=utf-8",
+                    page,
+                ));
+            }
             _ => {}
         }
         if !self.token.admits(&head.headers) {

@@ -14,8 +14,8 @@ use tokio::sync::oneshot;
 use super::load::{LoadArgs, Purpose};
 use super::{say, stop};
 use crate::admin::{Admin, Token};
-use crate::cgi::Origin;
 use crate::deploy::{Deployer, State};
+use crate::gateway::Origin;
 use crate::machine::DESCRIPTORS;
 use crate::server::{self, Listener, Settings};
 use crate::tls::Identity;
@@ -171,7 +171,7 @@ async fn serve_until(mut signals: UnboundedReceiver<()>, listener: Listener) -> 
         drained = serving => drained.map_err(Into::into),
         _ = signals.recv() => Err(anyhow::anyhow!("stopped with requests unfinished")),
     };
-    if tokio::time::timeout(CLOSING, crate::store::close_all()).await.is_err() {
+    if tokio::time::timeout(CLOSING, crate::services::kv::close_all()).await.is_err() {
         tracing::warn!("a store did not close in time; its last writes stay in its -wal file");
     }
     outcome

@@ -4,8 +4,7 @@ use toml_edit::{Item, Value};
 
 use super::fields::Fields;
 use super::source::Source;
-use super::{Limits, Located, value};
-use crate::outbound::Allowed;
+use super::{Allowed, Limits, Located, value};
 use crate::report::Problem;
 use crate::routes::Pattern;
 

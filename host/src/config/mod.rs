@@ -1,5 +1,6 @@
 //! Parses modules.toml, without side effects. The loader resolves what it names.
 
+mod allowed;
 mod entry;
 pub mod env_file;
 mod fields;
@@ -11,6 +12,7 @@ mod value;
 
 use toml_edit::{Document, Item, TableLike, TomlError};
 
+pub use allowed::Allowed;
 pub use entry::{Entry, Setting};
 use fields::{Fields, Lines};
 pub use limits::{Limits, ServerLimits, StoreLimits};

@@ -71,7 +71,7 @@ impl Deployer {
         let mut record = history.routes.get(&key).cloned().unwrap_or_default();
         let replaced = mount.map(|mount| mount.module.digest);
         if let Some(Module { digest, bytes: Some(bytes), .. }) = mount.map(|mount| &*mount.module) {
-            state.store(*digest, bytes)?;
+            state.keep(*digest, bytes)?;
         }
         // Enters the live version, unless a deploy put it there.
         let since = lock(&self.facts).live_since.get(route).copied();
@@ -80,7 +80,7 @@ impl Deployer {
         let (action, digest) = match &order.change {
             Change::Deploy(bytes) => {
                 let digest = Digest::of(bytes);
-                state.store(digest, bytes)?;
+                state.keep(digest, bytes)?;
                 (Action::Deploy, Some(digest))
             }
             Change::Rollback { to } => {

@@ -85,7 +85,7 @@ impl State {
         save().map_err(Refusal::storage("write", &path))
     }
 
-    pub(super) fn store(&self, digest: Digest, bytes: &[u8]) -> Result<(), Refusal> {
+    pub(super) fn keep(&self, digest: Digest, bytes: &[u8]) -> Result<(), Refusal> {
         let path = self.module_path(digest);
         if fs::read(&path).is_ok_and(|stored| stored == bytes) {
             return Ok(());

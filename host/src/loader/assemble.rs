@@ -6,21 +6,24 @@ use std::sync::{Arc, Weak};
 
 use super::resolve::Resolved;
 use super::{Options, declared};
-use crate::cgi::Script;
 use crate::config::Entry;
 use crate::digest::Digest;
-use crate::outbound::{self, Outbound};
+use crate::gateway::cgi::Script;
+use crate::gateway::{Function, Protocol};
+use crate::metrics::Stats;
 use crate::quota::Quota;
 use crate::report::{Problem, Report, cause};
 use crate::routes::Pattern;
 use crate::sandbox::{Grants, Sandbox};
-use crate::store::Store;
-use crate::table::{Function, Module};
+use crate::services::kv::Store;
+use crate::services::outbound::{self, Outbound};
+use crate::table::Module;
 
 /// Keeps what the versions of a route share.
 #[derive(Default)]
 pub struct Assembler {
     quotas: HashMap<Pattern, Weak<Quota>>,
+    stats: HashMap<Pattern, Weak<Stats>>,
     http_client: Option<outbound::Client>,
 }
 
@@ -36,6 +39,7 @@ pub struct Parts<'a> {
 impl Assembler {
     pub fn forget_unused(&mut self) {
         self.quotas.retain(|_, quota| quota.strong_count() > 0);
+        self.stats.retain(|_, stats| stats.strong_count() > 0);
     }
 
     /// The entry's declared routes, then its own.
@@ -51,16 +55,18 @@ impl Assembler {
             volumes,
             secrets,
             limits: entry.limits.clone(),
-            quota: self.quota(&entry.route.value),
+            quota: shared_by_versions(&mut self.quotas, &entry.route.value),
             outbound: self.outbound(entry)?,
             stores: entry.stores.iter().filter_map(|name| stores.get(name).cloned()).collect(),
             ..Grants::default()
         };
+        let stats = shared_by_versions(&mut self.stats, &entry.route.value);
         let function = |(route, export): (Pattern, String)| {
             let stderr_file = stderr_file(options, &route)?;
             let grants = Grants { route: route.to_string(), stderr_file, ..shared.clone() };
             Ok(Function {
-                script: Script::new(&route, &environment, entry),
+                protocol: Protocol::Cgi(Script::new(&route, &environment, entry)),
+                stats: stats.clone(),
                 program: Arc::new(sandbox.program(&module.compiled, &export, grants)?),
                 shows_crashes: options.shows_crashes,
                 mount: entry.route.value.clone(),
@@ -68,14 +74,6 @@ impl Assembler {
             })
         };
         routes.into_iter().map(function).collect()
-    }
-
-    /// The route's quota, shared with any version of it that still has a request in flight.
-    fn quota(&mut self, route: &Pattern) -> Arc<Quota> {
-        let known = self.quotas.entry(route.clone()).or_default();
-        let quota = known.upgrade().unwrap_or_default();
-        *known = Arc::downgrade(&quota);
-        quota
     }
 
     fn outbound(&mut self, entry: &Entry) -> Result<Option<Outbound>, Problem> {
@@ -90,6 +88,17 @@ impl Assembler {
             allowed: entry.allowed_hosts.clone(),
         }))
     }
+}
+
+/// The route's own, shared with any version of it that is live or has a request in flight.
+fn shared_by_versions<T: Default>(
+    known: &mut HashMap<Pattern, Weak<T>>,
+    route: &Pattern,
+) -> Arc<T> {
+    let known = known.entry(route.clone()).or_default();
+    let shared = known.upgrade().unwrap_or_default();
+    *known = Arc::downgrade(&shared);
+    shared
 }
 
 /// Each route of the entry, with its entry point.

@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
-use crate::cgi::lets_client_pass_options;
 use crate::config::{Config, Entry, ServerLimits};
 use crate::digest::Digest;
+use crate::gateway::cgi::lets_client_pass_options;
 use crate::report::{Problem, Report};
 use crate::routes::{HEALTH, Pattern, Routes};
 

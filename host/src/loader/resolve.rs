@@ -6,9 +6,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use super::paths::Paths;
-use crate::cgi::OWN_VARIABLES;
 use crate::config::{Entry, Located, Place, Setting, text};
 use crate::file::Limit;
+use crate::gateway::cgi::OWN_VARIABLES;
 use crate::report::{Problem, Report, cause};
 use crate::sandbox::Volume;
 

@@ -8,7 +8,7 @@ use super::paths::Paths;
 use super::resolve;
 use crate::config::{Config, Located, StoreEntry};
 use crate::report::{Problem, Report};
-use crate::store::{self, Location, Store};
+use crate::services::kv::{self, Location, Store};
 
 #[derive(Default)]
 pub struct Stores(HashMap<String, (Location, Weak<Store>)>);
@@ -22,7 +22,7 @@ impl Stores {
         paths: &mut Paths<'_>,
         report: &mut Report,
     ) -> HashMap<String, Arc<Store>> {
-        store::close_unused();
+        kv::close_unused();
         let mut open = HashMap::new();
         let declared: HashMap<_, _> =
             config.stores.iter().map(|store| (&store.value.name, store)).collect();

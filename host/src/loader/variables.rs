@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use super::Options;
-use crate::cgi::OWN_VARIABLES;
 use crate::config::{env_file, text};
 use crate::file::Limit;
+use crate::gateway::cgi::OWN_VARIABLES;
 use crate::report::{Problem, Report, cause};
 use crate::watch::Inputs;
 

@@ -14,7 +14,6 @@ pub use memory::{Holding, Memory};
 
 use crate::log::Throttle;
 use crate::machine::CORES;
-use crate::metrics::Stats;
 
 /// The usage of one `[[module]]`. Its versions share it, so limits hold across a reload.
 pub struct Quota {
@@ -27,7 +26,6 @@ pub struct Quota {
     pub open_files: Budget,
     pub uploads: Budget,
     pub complaints: Throttle,
-    pub stats: Stats,
 }
 
 impl Default for Quota {
@@ -40,7 +38,6 @@ impl Default for Quota {
             open_files: Budget::default(),
             uploads: Budget::default(),
             complaints: Throttle::default(),
-            stats: Stats::default(),
         }
     }
 }

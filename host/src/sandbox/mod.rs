@@ -1,39 +1,16 @@
-//! Compiles modules, and runs one limited instance of them at a time. It knows nothing of HTTP.
+//! Compiles modules, and runs one limited instance of them at a time. It knows nothing of sockets.
 
-mod advice;
-mod cache;
-mod compiled;
-mod engine;
-mod failure;
-mod footprint;
-mod format;
-mod http;
-mod kv;
-mod limiter;
-mod memory;
-mod pipe;
-mod program;
-mod scheduler;
-mod state;
-mod stderr;
-mod transcript;
-mod volume;
-mod wasi;
+mod code;
+mod imports;
+mod instance;
 
 use std::path::Path;
 use std::sync::Arc;
 
-use cache::Cache;
-pub use compiled::Compiled;
-use engine::Engines;
-pub use failure::Failure;
-pub use format::to_binary;
-pub use pipe::Pipe;
-pub use program::{Grants, Program};
-use scheduler::Scheduler;
-pub use state::Input;
-pub use transcript::Transcript;
-pub use volume::Volume;
+use code::{Cache, Engines};
+pub use code::{Compiled, to_binary};
+use instance::Scheduler;
+pub use instance::{Failure, Grants, Input, Pipe, Program, Transcript, Volume};
 
 use crate::config::ServerLimits;
 use crate::digest::Digest;
@@ -53,7 +30,7 @@ impl Sandbox {
         let engines = Engines::new(limits)?;
         let cache = cache.and_then(|folder| Cache::open(folder, engines.compiler()));
         let scheduler = Scheduler::start(engines.all(), limits.total_memory())?;
-        footprint::refuse_huge_pages();
+        instance::refuse_huge_pages();
         Ok(Self { engines, cache, scheduler, limits: Arc::new(limits.clone()) })
     }
 
@@ -82,7 +59,10 @@ impl Sandbox {
     ) -> Result<Program, Problem> {
         compiled.fits(&grants.limits, &self.limits)?;
         Ok(Program {
-            reads_inline: wasi::can_read_inline(compiled.linked.module(), &grants.volumes),
+            reads_inline: imports::module::can_read_inline(
+                compiled.linked.module(),
+                &grants.volumes,
+            ),
             grants,
             compiled: compiled.clone(),
             entry: compiled.entry(entry)?,

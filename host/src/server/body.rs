@@ -2,7 +2,7 @@
 
 use std::io;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use hyper::body::{Frame, SizeHint};
@@ -10,32 +10,51 @@ use hyper::body::{Frame, SizeHint};
 use super::activity::InFlight;
 use super::encoder::Encoder;
 use super::record::Record;
-use super::stream::Stream;
+use crate::gateway::{Content, Stream};
 
 #[derive(Default)]
 pub struct Body {
     ready: Bytes,
     stream: Option<Box<Stream>>,
+    encoder: Option<Encoder>,
     pub(super) record: Option<Record>,
     /// Keeps the connection from counting as idle.
     pub(super) in_flight: Option<InFlight>,
 }
 
 impl Body {
-    pub fn streamed(stream: Stream) -> Self {
-        Self { stream: Some(Box::new(stream)), ..Self::default() }
-    }
-
     /// Drops the bytes that are ready, and says how many there were, if any.
     pub(super) fn discard(&mut self) -> Option<usize> {
         Some(std::mem::take(&mut self.ready).len()).filter(|length| *length > 0)
     }
 
     pub(super) fn encode(&mut self, encoder: Encoder) {
-        match &mut self.stream {
+        match self.stream {
             // An encoder that writes to memory does not fail.
             None => self.ready = encoder.finish(&self.ready).unwrap_or_default(),
-            Some(stream) => stream.encode(encoder),
+            Some(_) => self.encoder = Some(encoder),
+        }
+    }
+
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<io::Result<Bytes>>> {
+        let Some(stream) = &mut self.stream else {
+            return Poll::Ready(
+                Some(std::mem::take(&mut self.ready)).filter(|b| !b.is_empty()).map(Ok),
+            );
+        };
+        Poll::Ready(match (ready!(stream.poll_next(cx)), &mut self.encoder) {
+            (Some(Ok(piece)), Some(encoder)) => Some(encoder.piece(&piece)),
+            (None, encoder) => encoder.take().map(|encoder| encoder.finish(&[])),
+            (piece, _) => piece,
+        })
+    }
+}
+
+impl From<Content> for Body {
+    fn from(content: Content) -> Self {
+        match content {
+            Content::Whole(bytes) => bytes.into(),
+            Content::Streamed(stream) => Self { stream: Some(stream), ..Self::default() },
         }
     }
 }
@@ -54,11 +73,7 @@ impl hyper::body::Body for Body {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        let next = match &mut *self {
-            Self { ready, .. } if !ready.is_empty() => Poll::Ready(Some(Ok(std::mem::take(ready)))),
-            Self { stream: Some(stream), .. } => stream.poll_next(cx),
-            Self { stream: None, .. } => Poll::Ready(None),
-        };
+        let next = self.poll_next(cx);
         if let Some(in_flight) = &mut self.in_flight {
             in_flight.set_working(next.is_pending());
             if let Poll::Ready(Some(Err(_))) = next {
@@ -77,6 +92,7 @@ impl hyper::body::Body for Body {
 
     fn size_hint(&self) -> SizeHint {
         match &self.stream {
+            Some(_) if self.encoder.is_some() => SizeHint::default(),
             Some(stream) => stream.length().map(SizeHint::with_exact).unwrap_or_default(),
             None => SizeHint::with_exact(self.ready.len() as u64),
         }

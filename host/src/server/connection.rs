@@ -22,7 +22,7 @@ use super::listener::Port;
 use super::protocol::negotiate;
 use super::socket::Socket;
 use super::{Host, handler, plain};
-use crate::cgi::Peer;
+use crate::gateway::Peer;
 
 /// How long a connection over `max_connections` may take to ask for its 503.
 const SURPLUS_PATIENCE: Duration = Duration::from_secs(1);

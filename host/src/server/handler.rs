@@ -1,7 +1,5 @@
 //! Takes one request from its head to its response.
 
-use std::sync::Arc;
-
 use http::request::Parts;
 use http::{Method, Request, Response, StatusCode};
 use hyper::body::Incoming;
@@ -9,12 +7,10 @@ use hyper::body::Incoming;
 use super::body::Body;
 use super::record::Record;
 use super::upload::Upload;
-use super::{Host, batch, compress, execution, plain, upload};
-use crate::cgi::{self, Origin, Peer};
+use super::{Host, batch, compress, plain, upload};
+use crate::gateway::{self, Origin, Peer};
 use crate::log::RequestId;
 use crate::routes::{self, HEALTH, READY};
-use crate::sandbox::Input;
-use crate::table::Function;
 
 /// `Err` is a response given before the request's body was read to its end.
 type Outcome = Result<Response<Body>, Response<Body>>;
@@ -70,7 +66,7 @@ async fn serve(
         upload::receive(&head.headers, body, grants.limits.max_body, &grants.quota.uploads, host);
     let Upload { length, stdin } = upload.await.map_err(|refusal| {
         grants.warn(refusal.explain("`max_body`"));
-        grants.quota.stats.body_refusals.count();
+        function.stats.body_refusals.count();
         plain::status(refusal.status())
     })?;
 
@@ -78,8 +74,11 @@ async fn serve(
     if batched {
         batch::before_running().await;
     }
-    let request = cgi::Request { head, path, origin: &origin, peer, id, body_length: length };
-    let mut response = invoke(function, &request, stdin, false).await;
+    let request = gateway::Request { head, path, origin: &origin, peer, id, body_length: length };
+    let mut response = match function.respond(&request, stdin, false).await {
+        Ok(response) => response.map(Body::from),
+        Err(status) => plain::status(status),
+    };
     if grants.limits.compress {
         compress::apply(head, &mut response);
     }
@@ -87,21 +86,4 @@ async fn serve(
         batch::before_sending().await;
     }
     Ok(response)
-}
-
-pub(super) fn invoke<'a>(
-    function: &'a Function,
-    request: &cgi::Request<'a>,
-    stdin: Box<dyn std::io::Read + Send>,
-    skips_queues: bool,
-) -> impl Future<Output = Response<Body>> + use<'a> {
-    let input = Input {
-        environment: function.script.environment(request),
-        arguments: function.script.arguments(request),
-        stdin,
-        stdout: Arc::default(),
-        skips_queues,
-        transcript: function.shows_crashes.then(Default::default),
-    };
-    execution::respond(&function.program, &request.head.method, request.id, input)
 }

@@ -5,10 +5,8 @@ mod batch;
 mod body;
 mod compress;
 mod connection;
-mod crash;
 mod drain;
 mod encoder;
-mod execution;
 mod handler;
 mod listener;
 pub mod plain;
@@ -16,7 +14,6 @@ mod probe;
 mod protocol;
 mod record;
 mod socket;
-mod stream;
 pub mod upload;
 
 use std::fmt;
@@ -46,7 +43,7 @@ pub fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
 /// What all connections share.
 pub struct Host {
     pub table: ArcSwap<Table>,
-    sandbox: Arc<Sandbox>,
+    pub sandbox: Arc<Sandbox>,
     pub limits: ServerLimits,
     uploads: Budget,
     drain: Drain,
@@ -72,15 +69,6 @@ impl Host {
             false => plain::text(StatusCode::OK, "OK"),
             true => plain::text(StatusCode::SERVICE_UNAVAILABLE, "Draining"),
         }
-    }
-
-    pub fn metrics(&self) -> Response<Body> {
-        let page = crate::metrics::render(
-            &self.table.load(),
-            self.sandbox.instances(),
-            self.sandbox.memory_in_use(),
-        );
-        plain::typed(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", page)
     }
 
     /// Logs a refusal that comes before any route is known.

@@ -5,8 +5,8 @@ use std::net::Ipv4Addr;
 use http::{Request, Uri};
 use http_body_util::BodyExt;
 
-use super::handler::invoke;
-use crate::cgi::{self, Origin, Peer};
+use super::Body;
+use crate::gateway::{self, Origin, Peer};
 use crate::log::RequestId;
 use crate::routes::{self, Pattern};
 use crate::table::Table;
@@ -26,11 +26,20 @@ pub async fn probe(table: &Table, route: &Pattern, target: &str) -> Result<(), S
     let origin = Origin::of(&head, &peer)?;
 
     let id = &RequestId::new();
-    let request =
-        cgi::Request { head: &head, path: &path, origin: &origin, peer: &peer, id, body_length: 0 };
+    let request = gateway::Request {
+        head: &head,
+        path: &path,
+        origin: &origin,
+        peer: &peer,
+        id,
+        body_length: 0,
+    };
     // The version that hangs, and fills the queue, is the one most in need of replacing.
-    let response = invoke(function, &request, Box::new(std::io::empty()), true).await;
-    let (status, mut body) = (response.status(), response.into_body());
+    let (status, mut body) =
+        match function.respond(&request, Box::new(std::io::empty()), true).await {
+            Ok(response) => (response.status(), Body::from(response.into_body())),
+            Err(status) => (status, Body::default()),
+        };
     if !status.is_success() {
         return Err(format!("the answer was {status}; the host's log may say more"));
     }

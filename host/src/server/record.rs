@@ -7,9 +7,9 @@ use std::time::Instant;
 use http::request::Parts;
 use http::{Method, Uri};
 
+use crate::gateway::Function;
 use crate::log::RequestId;
 use crate::metrics::UNROUTED;
-use crate::table::Function;
 
 /// What nginx logs for a client that left before its response began.
 const CLIENT_LEFT: u16 = 499;
@@ -46,7 +46,7 @@ impl Drop for Record {
     fn drop(&mut self) {
         let (grants, latency) =
             (self.function.as_ref().map(|f| &f.program.grants), self.start.elapsed());
-        grants.map_or(&*UNROUTED, |grants| &grants.quota.stats).observe(self.status, latency);
+        self.function.as_ref().map_or(&*UNROUTED, |f| &f.stats).observe(self.status, latency);
         if let Some(access) = &self.access {
             // Without the query, which may hold a secret.
             tracing::info!(

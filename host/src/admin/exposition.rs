@@ -1,0 +1,99 @@
+//! Writes the counts in Prometheus's text format. docs/operating.md lists them.
+
+use std::fmt::{Display, Write};
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::metrics::{BOUNDS, DEPLOYS, FAILED_DEPLOYS, Stats, UNROUTED};
+use crate::sandbox::Sandbox;
+use crate::table::Table;
+
+pub fn render(table: &Table, sandbox: &Sandbox) -> String {
+    let (instances, memory) = (sandbox.instances(), sandbox.memory_in_use());
+    let functions = table.mounts().filter_map(|mount| mount.functions.first());
+    let (mut routes, quotas): (Vec<(String, &Stats)>, Vec<_>) = functions
+        .map(|function| {
+            let label = label(&function.mount.to_string());
+            ((label.clone(), &*function.stats), (label, &function.program.grants.quota))
+        })
+        .unzip();
+    routes.push((label(""), &UNROUTED));
+    let mut page = Page::default();
+
+    page.family("requests_total", "counter", "Requests, by configured route and status");
+    for (route, stats) in &routes {
+        stats.statuses().for_each(|(status, count)| {
+            page.sample("", &format!("{route},status=\"{status}\""), count)
+        });
+    }
+    page.family(
+        "request_duration_seconds",
+        "histogram",
+        "From a request's head to the end of its response",
+    );
+    routes.iter().for_each(|(route, stats)| page.histogram(route, stats));
+    page.family("traps_total", "counter", "Guests that trapped, or exited with a failure");
+    routes.iter().for_each(|(route, stats)| page.sample("", route, stats.traps.get()));
+    page.family("timeouts_total", "counter", "Guests that were stopped at their timeout");
+    routes.iter().for_each(|(route, stats)| page.sample("", route, stats.timeouts.get()));
+    page.family("refusals_total", "counter", "Requests and connections refused at a limit");
+    for (route, stats) in &routes {
+        page.sample("", &format!("{route},reason=\"overload\""), stats.overload_refusals.get());
+        page.sample("", &format!("{route},reason=\"body\""), stats.body_refusals.get());
+    }
+
+    page.family("instances_in_use", "gauge", "Running instances");
+    page.sample("", "", instances.inside());
+    page.family("memory_in_use_bytes", "gauge", "What counts against max_total_memory");
+    page.sample("", "", memory);
+    page.family("queue_depth", "gauge", "Requests that wait for an instance");
+    page.sample(
+        "",
+        "",
+        instances.waiting() + quotas.iter().map(|(_, q)| q.instances.waiting()).sum::<usize>(),
+    );
+    page.family(
+        "route_requests_admitted",
+        "gauge",
+        "Requests that count against a route's max_concurrency",
+    );
+    quotas.iter().for_each(|(route, quota)| page.sample("", route, quota.instances.inside()));
+    page.family("deploys_total", "counter", "Changes to what is served, however they came");
+    page.sample("", "outcome=\"live\"", DEPLOYS.get());
+    page.sample("", "outcome=\"failed\"", FAILED_DEPLOYS.get());
+    page.text
+}
+
+/// A route holds no control character, so only these two need an escape.
+fn label(route: &str) -> String {
+    format!("route=\"{}\"", route.replace('\\', r"\\").replace('"', "\\\""))
+}
+
+#[derive(Default)]
+struct Page {
+    text: String,
+    family: &'static str,
+}
+
+impl Page {
+    fn family(&mut self, name: &'static str, kind: &str, help: &str) {
+        self.family = name;
+        let _ = writeln!(self.text, "# HELP dayfly_{name} {help}.\n# TYPE dayfly_{name} {kind}");
+    }
+
+    fn sample(&mut self, suffix: &str, labels: &str, value: impl Display) {
+        let labels = if labels.is_empty() { String::new() } else { format!("{{{labels}}}") };
+        let _ = writeln!(self.text, "dayfly_{}{suffix}{labels} {value}", self.family);
+    }
+
+    fn histogram(&mut self, route: &str, stats: &Stats) {
+        let bounds =
+            BOUNDS.iter().map(|micros| (*micros as f64 / 1e6).to_string()).chain(["+Inf".into()]);
+        let mut total = 0;
+        for (bound, counter) in bounds.zip(&stats.latencies) {
+            total += counter.get();
+            self.sample("_bucket", &format!("{route},le=\"{bound}\""), total);
+        }
+        self.sample("_sum", route, stats.total_nanos.load(Relaxed) as f64 / 1e9);
+        self.sample("_count", route, total);
+    }
+}

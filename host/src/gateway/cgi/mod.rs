@@ -1,0 +1,9 @@
+//! The CGI contract in both directions. docs/cgi.md states it.
+
+mod arguments;
+mod output;
+mod script;
+
+pub use arguments::lets_client_pass_options;
+pub use output::{Head, HeadReader, Malformed};
+pub use script::{OWN_VARIABLES, Script};

@@ -1,0 +1,83 @@
+//! Turns a request into a guest's input, and its output into a response.
+//!
+//! Each protocol has a module that does only that translation. Holding, streaming, cancelling and
+//! failing are the same for all, and are in `execution` and `stream`.
+
+pub mod cgi;
+mod crash;
+mod execution;
+mod forwarded;
+mod origin;
+mod stream;
+
+use std::io::Read;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::request::Parts;
+use http::{Response, StatusCode};
+
+pub use origin::{Origin, Peer};
+pub use stream::Stream;
+
+use crate::log::RequestId;
+use crate::metrics::Stats;
+use crate::routes::Pattern;
+use crate::sandbox::{Input, Program};
+
+/// A request that has been routed and received whole.
+pub struct Request<'a> {
+    pub head: &'a Parts,
+    /// The path with its dot segments resolved.
+    pub path: &'a str,
+    pub origin: &'a Origin<'a>,
+    pub peer: &'a Peer,
+    pub id: &'a RequestId,
+    pub body_length: u64,
+}
+
+/// What a route leads to.
+pub struct Function {
+    pub route: Pattern,
+    /// The route of its `[[module]]`.
+    pub mount: Pattern,
+    pub protocol: Protocol,
+    pub program: Arc<Program>,
+    /// Those of its `[[module]]`, in all its versions.
+    pub stats: Arc<Stats>,
+    /// Only under `dayfly dev`.
+    pub shows_crashes: bool,
+}
+
+pub enum Protocol {
+    Cgi(cgi::Script),
+}
+
+pub enum Content {
+    Whole(Bytes),
+    Streamed(Box<Stream>),
+}
+
+/// `Err` is the status for a guest that gave no response. The cause is in the log.
+pub type Outcome = Result<Response<Content>, StatusCode>;
+
+impl Function {
+    /// Runs a fresh instance until its response can begin.
+    pub fn respond<'a>(
+        self: &'a Arc<Self>,
+        request: &Request<'a>,
+        body: Box<dyn Read + Send>,
+        skips_queues: bool,
+    ) -> impl Future<Output = Outcome> + use<'a> {
+        let Protocol::Cgi(script) = &self.protocol;
+        let input = Input {
+            environment: script.environment(request),
+            arguments: script.arguments(request),
+            stdin: body,
+            stdout: Arc::default(),
+            skips_queues,
+            transcript: self.shows_crashes.then(Default::default),
+        };
+        execution::respond(self, &request.head.method, request.id, input)
+    }
+}

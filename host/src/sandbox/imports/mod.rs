@@ -1,0 +1,3 @@
+//! What a guest can call.
+
+pub mod module;

@@ -1,0 +1,131 @@
+//! Follows wasmtime-wasi's descriptor table: where the standard streams are, and how many files
+//! are open. wasmtime-wasi carries out each change first, so the two cannot disagree.
+
+use wasmtime::{Caller, Linker, Result};
+
+use super::{SUCCESS, stock};
+use crate::machine::DESCRIPTORS;
+use crate::quota::Claim;
+use crate::sandbox::Grants;
+use crate::sandbox::imports::module::State;
+
+const TOO_MANY_OPEN_FILES: i32 = 33;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stream {
+    Stdin,
+    Stdout,
+    Stderr,
+}
+
+pub struct Descriptors {
+    /// The numbers of stdin, stdout and stderr, while they are open.
+    streams: [Option<u32>; 3],
+    /// The numbers of what `path_open` gave.
+    files: Vec<u32>,
+    claim: Option<Claim>,
+    refused_before: bool,
+}
+
+impl Default for Descriptors {
+    fn default() -> Self {
+        let streams = [Some(0), Some(1), Some(2)];
+        Self { streams, files: Vec::new(), claim: None, refused_before: false }
+    }
+}
+
+impl Descriptors {
+    pub fn stream(&self, fd: u32) -> Option<Stream> {
+        let index = self.streams.iter().position(|number| *number == Some(fd))?;
+        Some([Stream::Stdin, Stream::Stdout, Stream::Stderr][index])
+    }
+
+    /// Makes room for one more file, if the instance and its module may have it.
+    fn reserve(&mut self, grants: &Grants) -> bool {
+        let claim = self.claim.get_or_insert_with(|| grants.quota.open_files.claim());
+        let refusal = if self.files.len() >= grants.limits.max_open_files {
+            "it has too many files open; raise `max_open_files`"
+        } else if !claim.grow(1, *DESCRIPTORS / 4) {
+            "its instances hold a quarter of the host's descriptors; raise `ulimit -n`"
+        } else {
+            return true;
+        };
+        if !std::mem::replace(&mut self.refused_before, true) {
+            grants.warn(refusal);
+        }
+        false
+    }
+
+    fn release(&mut self) {
+        self.claim.iter_mut().for_each(|claim| claim.shrink(1));
+    }
+
+    fn closed(&mut self, fd: u32) {
+        self.streams.iter_mut().for_each(|number| *number = number.filter(|number| *number != fd));
+        if let Some(index) = self.files.iter().position(|number| *number == fd) {
+            self.files.swap_remove(index);
+            self.release();
+        }
+    }
+
+    fn renumbered(&mut self, from: u32, to: u32) {
+        if from != to {
+            self.closed(to);
+            let numbers = self.streams.iter_mut().flatten().chain(&mut self.files);
+            numbers.filter(|number| **number == from).for_each(|number| *number = to);
+        }
+    }
+}
+
+pub fn add_to(linker: &mut Linker<State>, module: &str) -> Result<()> {
+    linker.func_wrap_async(module, "fd_close", |caller, (fd,)| Box::new(fd_close(caller, fd)))?;
+    linker.func_wrap_async(module, "fd_renumber", |caller, (from, to)| {
+        Box::new(fd_renumber(caller, from, to))
+    })?;
+    linker
+        .func_wrap_async(module, "path_open", |caller, call| Box::new(path_open(caller, call)))?;
+    Ok(())
+}
+
+async fn fd_close(mut caller: Caller<'_, State>, fd: u32) -> Result<i32> {
+    let (memory, state) = State::of(&mut caller)?;
+    let errno = stock::fd_close(state, memory, fd).await?;
+    if errno == SUCCESS {
+        state.descriptors.closed(fd);
+        note_end_of_output(state);
+    }
+    Ok(errno)
+}
+
+async fn fd_renumber(mut caller: Caller<'_, State>, from: u32, to: u32) -> Result<i32> {
+    let (memory, state) = State::of(&mut caller)?;
+    let errno = stock::fd_renumber(state, memory, from, to).await?;
+    if errno == SUCCESS {
+        state.descriptors.renumbered(from, to);
+        note_end_of_output(state);
+    }
+    Ok(errno)
+}
+
+fn note_end_of_output(state: &State) {
+    if state.descriptors.streams[Stream::Stdout as usize].is_none() {
+        state.input.stdout.close();
+    }
+}
+
+async fn path_open(mut caller: Caller<'_, State>, call: stock::PathOpen) -> Result<i32> {
+    let (memory, state) = State::of(&mut caller)?;
+    if !state.descriptors.reserve(&state.program.grants) {
+        return Ok(TOO_MANY_OPEN_FILES);
+    }
+    match stock::path_open(state, memory, call).await? {
+        Ok(fd) => {
+            state.descriptors.files.push(fd);
+            Ok(SUCCESS)
+        }
+        Err(errno) => {
+            state.descriptors.release();
+            Ok(errno)
+        }
+    }
+}

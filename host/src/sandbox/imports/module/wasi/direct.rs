@@ -1,0 +1,116 @@
+//! The calls that nearly every request makes, answered without a wasmtime-wasi context.
+
+use std::ops::Range;
+
+use wasmtime::{Caller, Linker, Result};
+
+use super::descriptors::Stream;
+use super::{SUCCESS, stock};
+use crate::sandbox::Input;
+use crate::sandbox::imports::module::State;
+use crate::sandbox::imports::module::memory;
+use crate::strings::Strings;
+
+pub fn add_to(linker: &mut Linker<State>, module: &str) -> Result<()> {
+    add_strings(linker, module, "environ", |input| &input.environment)?;
+    add_strings(linker, module, "args", |input| &input.arguments)?;
+    linker.func_wrap_async(module, "fd_read", |caller, args| Box::new(fd_read(caller, args)))?;
+    linker.func_wrap_async(module, "fd_write", |caller, args| Box::new(fd_write(caller, args)))?;
+    Ok(())
+}
+
+fn add_strings(
+    linker: &mut Linker<State>,
+    module: &str,
+    name: &str,
+    select: fn(&Input) -> &Strings,
+) -> Result<()> {
+    let sizes = move |mut caller: Caller<'_, State>, count_at: u32, size_at: u32| {
+        let (memory, state) = State::of(&mut caller)?;
+        let strings = select(&state.input);
+        memory::write_u32(memory, count_at, strings.count().try_into()?)?;
+        memory::write_u32(memory, size_at, strings.as_bytes().len().try_into()?)?;
+        Ok(SUCCESS)
+    };
+    let get = move |mut caller: Caller<'_, State>, pointers_at: u32, bytes_at: u32| {
+        let (memory, state) = State::of(&mut caller)?;
+        let strings = select(&state.input);
+        if strings.count() > 0 {
+            memory::write(memory, bytes_at, strings.as_bytes())?;
+            let pointers = memory::words(memory, pointers_at, strings.count())?;
+            for (pointer, offset) in memory[pointers].chunks_exact_mut(4).zip(strings.offsets()) {
+                pointer.copy_from_slice(&bytes_at.wrapping_add(offset as u32).to_le_bytes());
+            }
+        }
+        Ok(SUCCESS)
+    };
+    linker.func_wrap(module, &format!("{name}_sizes_get"), sizes)?;
+    linker.func_wrap(module, &format!("{name}_get"), get)?;
+    Ok(())
+}
+
+/// A descriptor, a list of buffers, its length, and where the number of bytes moved goes.
+pub type Transfer = (u32, u32, u32, u32);
+
+async fn fd_read(mut caller: Caller<'_, State>, call: Transfer) -> Result<i32> {
+    let (fd, list, count, result_at) = call;
+    let (memory, state) = State::of(&mut caller)?;
+    state.pace().await;
+    if state.descriptors.stream(fd) != Some(Stream::Stdin) {
+        let mut sizes = (0..count)
+            .map_while(|index| buffer(memory, list, index).ok())
+            .map(|buffer| buffer.len());
+        let size = sizes.find(|size| *size > 0).unwrap_or(0);
+        return Box::pin(stock::fd_read(state, memory, call, size)).await;
+    }
+    let mut total = 0u32;
+    for index in 0..count.min(MOST_BUFFERS) {
+        let buffer = buffer(memory, list, index)?;
+        let (room, read) = (buffer.len(), state.input.stdin.read(&mut memory[buffer])?);
+        total = total.saturating_add(read as u32);
+        if read < room || total >= MOST_PER_CALL {
+            break;
+        }
+    }
+    memory::write_u32(memory, result_at, total)?;
+    Ok(SUCCESS)
+}
+
+/// Writes every buffer, where wasmtime-wasi stops after the first. Both are valid, but guests
+/// from WAGI's time, AssemblyScript's among them, do not look at the count.
+async fn fd_write(mut caller: Caller<'_, State>, call: Transfer) -> Result<i32> {
+    let (fd, list, count, result_at) = call;
+    let (memory, state) = State::of(&mut caller)?;
+    state.pace().await;
+    let Some(stream @ (Stream::Stdout | Stream::Stderr)) = state.descriptors.stream(fd) else {
+        return Box::pin(stock::fd_write(state, memory, call)).await;
+    };
+    state.stock.take_fault().map_or(Ok(()), Err)?;
+    let mut total = 0u32;
+    for index in 0..count.min(MOST_BUFFERS) {
+        let bytes = &memory[buffer(memory, list, index)?];
+        let Some(sum) = total.checked_add(bytes.len() as u32) else { break };
+        total = sum;
+        match stream {
+            Stream::Stdout => state.input.stdout.write(bytes).await,
+            _ => state.stderr.write(bytes, &state.program.grants),
+        }
+    }
+    memory::write_u32(memory, result_at, total)?;
+    Ok(SUCCESS)
+}
+
+/// As Linux's `IOV_MAX`.
+const MOST_BUFFERS: u32 = 1024;
+/// A read takes no further buffer after this much, as it cannot yield the core meanwhile.
+const MOST_PER_CALL: u32 = 4 << 20;
+
+fn buffer(memory: &[u8], list: u32, index: u32) -> Result<Range<usize>> {
+    let entry = u32::try_from(u64::from(list) + u64::from(index) * 8)?;
+    let start = memory::read_u32(memory, entry)?;
+    match memory::read_u32(memory, entry.saturating_add(4))? {
+        // An empty buffer may point anywhere.
+        0 => Ok(0..0),
+        length => memory::range(memory, start, length),
+    }
+}

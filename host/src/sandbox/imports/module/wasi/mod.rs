@@ -1,0 +1,39 @@
+//! WASI preview 1. Variables, arguments and the standard streams are answered straight from
+//! guest memory; wasmtime-wasi does the rest.
+
+mod descriptors;
+mod direct;
+mod stock;
+#[cfg(test)]
+mod tests;
+
+use wasmtime::Linker;
+
+pub use descriptors::Descriptors;
+pub use stock::Stock;
+
+use super::state::State;
+
+/// The calls that we replace are the same in both.
+const MODULES: [&str; 2] = ["wasi_snapshot_preview1", "wasi_unstable"];
+
+const SUCCESS: i32 = 0;
+
+pub fn add_to(linker: &mut Linker<State>) -> wasmtime::Result<()> {
+    linker.allow_shadowing(true);
+    stock::add_to(linker)?;
+    for module in MODULES {
+        direct::add_to(linker, module)?;
+        descriptors::add_to(linker, module)?;
+    }
+    linker.allow_shadowing(false);
+    Ok(())
+}
+
+/// Whether a module's file calls can run on the request's own thread. The trip to a blocking
+/// thread costs several times what a read from the page cache does.
+pub fn can_read_inline(module: &wasmtime::Module, volumes: &[crate::sandbox::Volume]) -> bool {
+    !volumes.is_empty()
+        && volumes.iter().all(|volume| volume.read_only && volume.local)
+        && module.imports().all(|import| import.module() != MODULES[1])
+}

@@ -1,0 +1,39 @@
+//! What the instances of a route may have and reach.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::Volume;
+use crate::config::Limits;
+use crate::quota::Quota;
+use crate::services::kv::Store;
+use crate::services::outbound::Outbound;
+
+/// What the operator allows the instances of one route.
+#[derive(Clone, Default)]
+pub struct Grants {
+    pub route: String,
+    pub volumes: Vec<Volume>,
+    /// Texts to strike from the guest's stderr, longest first.
+    pub secrets: Vec<String>,
+    /// Where stderr goes as well as to the log.
+    pub stderr_file: Option<PathBuf>,
+    pub outbound: Option<Outbound>,
+    pub stores: Vec<Arc<Store>>,
+    pub limits: Limits,
+    pub quota: Arc<Quota>,
+}
+
+impl Grants {
+    pub fn without_secrets(&self, text: String) -> String {
+        self.secrets.iter().fold(text, |text, secret| text.replace(secret, "[secret]"))
+    }
+
+    /// Logs a refusal or a failure on this route.
+    pub fn warn(&self, message: impl fmt::Display) {
+        if let Some(left_out) = self.quota.complaints.admit() {
+            tracing::warn!(route = self.route, "{message}{left_out}");
+        }
+    }
+}

@@ -1,0 +1,25 @@
+//! Runs one instance, within its limits.
+
+mod failure;
+mod footprint;
+mod grants;
+mod input;
+mod limiter;
+mod pipe;
+mod program;
+mod scheduler;
+mod stderr;
+mod transcript;
+mod volume;
+
+pub use failure::Failure;
+pub use footprint::{Footprint, NoMemory, refuse_huge_pages};
+pub use grants::Grants;
+pub use input::Input;
+pub use limiter::Limiter;
+pub use pipe::Pipe;
+pub use program::Program;
+pub use scheduler::{FIRST_SLICE, Scheduler};
+pub use stderr::Stderr;
+pub use transcript::Transcript;
+pub use volume::Volume;

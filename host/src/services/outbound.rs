@@ -1,0 +1,156 @@
+//! A guest's HTTP calls: only to allowed origins, and with bounded responses.
+
+use bytes::Bytes;
+use http::header::{self, HeaderMap};
+use http::{Method, StatusCode};
+use url::Url;
+
+use crate::config::Allowed;
+use crate::headers::HOP_BY_HOP;
+
+const MOST_REDIRECTS: usize = 10;
+
+/// What one module may call.
+#[derive(Clone)]
+pub struct Outbound {
+    pub client: Client,
+    pub allowed: Vec<Allowed>,
+}
+
+pub struct Call {
+    pub method: Method,
+    pub url: Url,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+}
+
+pub struct Reply {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    rest: reqwest::Response,
+    /// How many more bytes its body may have.
+    room: u64,
+}
+
+impl Reply {
+    /// The next piece of the body.
+    pub async fn piece(&mut self) -> Result<Option<Bytes>, Error> {
+        let piece = self.rest.chunk().await.map_err(|error| failure(self.rest.url(), error))?;
+        let length = piece.as_ref().map_or(0, Bytes::len) as u64;
+        self.room = self.room.checked_sub(length).ok_or(Error::TooLarge)?;
+        Ok(piece)
+    }
+}
+
+fn failure(url: &Url, error: reqwest::Error) -> Error {
+    Error::Failed(format!(
+        "{}: {}",
+        url.origin().ascii_serialization(),
+        crate::tls::explain(&error)
+    ))
+}
+
+/// Only origins are named, as the rest of a URL may hold a secret.
+pub enum Error {
+    Denied(String),
+    TooLarge,
+    Failed(String),
+}
+
+/// Shared by all modules, for its pool of connections. It keeps no cookies.
+#[derive(Clone)]
+pub struct Client {
+    pooled: reqwest::Client,
+    /// Makes a new connection for each call.
+    fresh: reqwest::Client,
+}
+
+impl Client {
+    pub fn new() -> reqwest::Result<Self> {
+        let keeping = |idle| {
+            crate::tls::client(|builder| {
+                builder.redirect(reqwest::redirect::Policy::none()).pool_max_idle_per_host(idle)
+            })
+        };
+        Ok(Self { pooled: keeping(64)?, fresh: keeping(0)? })
+    }
+
+    /// A server may close an idle connection just as a call is sent on it. One that can safely be
+    /// made twice is then made again (RFC 9110, 9.2.2).
+    async fn execute(&self, request: reqwest::Request) -> reqwest::Result<reqwest::Response> {
+        let spare = request.try_clone().filter(|request| request.method().is_idempotent());
+        match (self.pooled.execute(request).await, spare) {
+            (Err(error), Some(again)) if error.is_request() && !error.is_connect() => {
+                self.fresh.execute(again).await
+            }
+            (outcome, _) => outcome,
+        }
+    }
+}
+
+/// Returns what may call `url`, if `outbound` may.
+pub fn admit<'a>(outbound: Option<&'a Outbound>, url: &Url) -> Result<&'a Outbound, Error> {
+    let is_http = matches!(url.scheme(), "http" | "https");
+    let outbound = outbound.filter(|o| is_http && o.allowed.iter().any(|entry| entry.admits(url)));
+    outbound.ok_or_else(|| Error::Denied(url.origin().ascii_serialization()))
+}
+
+impl Outbound {
+    /// Makes the call, following redirects for as long as they lead to allowed origins.
+    pub async fn send(&self, mut call: Call, max_body: u64) -> Result<Reply, Error> {
+        // The framing is ours, and another `Host` could reach a site that is not allowed.
+        for name in HOP_BY_HOP.into_iter().chain(["host", "content-length", "expect"]) {
+            call.headers.remove(name);
+        }
+        for _ in 0..=MOST_REDIRECTS {
+            admit(Some(self), &call.url)?;
+            let mut request = reqwest::Request::new(call.method.clone(), call.url.clone());
+            *request.headers_mut() = call.headers.clone();
+            if matches!(call.method, Method::POST | Method::PUT | Method::PATCH) {
+                request.headers_mut().insert(header::CONTENT_LENGTH, call.body.len().into());
+            }
+            *request.body_mut() = Some(call.body.clone().into());
+            let response = self.client.execute(request).await;
+            let mut response = response.map_err(|error| failure(&call.url, error))?;
+            if !call.follow(&response) {
+                let headers = std::mem::take(response.headers_mut());
+                return Ok(Reply {
+                    status: response.status(),
+                    headers,
+                    rest: response,
+                    room: max_body,
+                });
+            }
+        }
+        Err(Error::Failed(format!("more than {MOST_REDIRECTS} redirects")))
+    }
+}
+
+impl Call {
+    /// Becomes the call that `response` redirects to, if it does, by the Fetch standard's rules.
+    fn follow(&mut self, response: &reqwest::Response) -> bool {
+        let becomes_get = match response.status().as_u16() {
+            301 | 302 => self.method == Method::POST,
+            303 => self.method != Method::HEAD,
+            307 | 308 => false,
+            _ => return false,
+        };
+        let location = response.headers().get(header::LOCATION);
+        let location = location.and_then(|value| str::from_utf8(value.as_bytes()).ok());
+        let Some(url) = location.and_then(|location| self.url.join(location).ok()) else {
+            return false;
+        };
+        if becomes_get {
+            (self.method, self.body) = (Method::GET, Bytes::new());
+            self.headers.remove(header::CONTENT_TYPE);
+            self.headers.remove(header::CONTENT_ENCODING);
+        }
+        if url.origin() != self.url.origin() {
+            for credential in [header::AUTHORIZATION, header::PROXY_AUTHORIZATION, header::COOKIE] {
+                self.headers.remove(credential);
+            }
+        }
+        self.url = url;
+        true
+    }
+}
