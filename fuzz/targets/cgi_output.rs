@@ -2,6 +2,11 @@
 
 #![no_main]
 
+#[path = "../../host/src/gateway"]
+mod gateway {
+    #[allow(dead_code, reason = "part of it is for other protocols")]
+    pub mod head;
+}
 #[path = "../../host/src/headers.rs"]
 mod headers;
 #[path = "../../host/src/gateway/cgi/output.rs"]
@@ -9,7 +14,8 @@ mod output;
 
 use std::iter;
 
-use output::{Head, HeadReader, Malformed};
+use gateway::head::{Head, Malformed};
+use output::HeadReader;
 
 /// Not the host's list, so that a name dropped from that is noticed.
 const NEVER_PASSED_ON: [&str; 9] = [

@@ -38,6 +38,10 @@ impl Strings {
         &self.bytes
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &str> {
+        str::from_utf8(&self.bytes).unwrap_or_default().split_terminator('\0')
+    }
+
     /// Where each string starts.
     pub fn offsets(&self) -> impl Iterator<Item = usize> {
         let later = memchr::memchr_iter(0, &self.bytes).map(|end| end + 1);

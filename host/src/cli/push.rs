@@ -9,7 +9,7 @@ use super::{read_module, say};
 use crate::config::{self, ServerLimits};
 use crate::digest::Digest;
 use crate::registry;
-use crate::sandbox::{self, Sandbox};
+use crate::sandbox::{self, Interfaces, Sandbox};
 
 #[derive(Args)]
 pub struct PushArgs {
@@ -31,7 +31,8 @@ impl PushArgs {
         let digest = Digest::of(&module);
         sandbox.compile(digest, &module).with_context(|| name.to_string())?;
 
-        let pushed = super::block_on(registry::push(&reference, module.into_owned()))?;
+        let component = Interfaces::of(&module).map(|names| [names.imports, names.exports]);
+        let pushed = super::block_on(registry::push(&reference, module.into_owned(), component))?;
         let manifest = pushed.with_context(|| format!("cannot push to {reference}"))?;
         let pinned = reference.clone_with_digest(manifest.to_string());
         say(format_args!(

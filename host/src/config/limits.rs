@@ -43,6 +43,7 @@ limits! {
         max_queue: usize = 1024, amount;
         queue_timeout: Duration = Duration::from_secs(3), duration;
         max_open_files: usize = 128, amount;
+        max_resources: usize = 4096, count;
         max_response_headers: usize = 64 << 10, size_between(ByteSize(64), ByteSize(MIB));
         max_stderr: u64 = 64 * KIB, size;
         http_max_concurrency: usize = usize::MAX, amount;

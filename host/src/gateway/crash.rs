@@ -2,7 +2,7 @@
 
 use http::{HeaderValue, Response, StatusCode, header};
 
-use super::Content;
+use super::{Content, Outcome};
 use crate::sandbox::Transcript;
 
 const STYLE: &str = "\
@@ -13,7 +13,29 @@ const STYLE: &str = "\
     pre { margin: 0; padding: 1rem; border-radius: .5rem; background: #8882; white-space: pre-wrap; overflow-wrap: anywhere }\
     footer { margin-top: 2rem; opacity: .7 }";
 
-pub fn page(status: StatusCode, route: &str, transcript: &Transcript) -> Response<Content> {
+/// Puts the page in place of a failure, and of a 500 that says nothing though stderr does. That is
+/// how frameworks answer an exception.
+pub fn show(outcome: Outcome, route: &str, transcript: &Transcript) -> Response<Content> {
+    let response = match outcome {
+        Ok(response) => response,
+        Err(status) => return page(status, route, transcript),
+    };
+    let is_bare = matches!(response.body(), Content::Whole(body) if is_stock_error(body));
+    if response.status() != StatusCode::INTERNAL_SERVER_ERROR
+        || !is_bare
+        || transcript.story().stderr.is_empty()
+    {
+        return response;
+    }
+    transcript.story().failure = "it answered with a bare 500".into();
+    page(response.status(), route, transcript)
+}
+
+fn is_stock_error(body: &[u8]) -> bool {
+    matches!(body.trim_ascii(), b"" | b"Internal Server Error")
+}
+
+fn page(status: StatusCode, route: &str, transcript: &Transcript) -> Response<Content> {
     let story = transcript.story();
     let (cause, backtrace) = story.failure.split_once('\n').unwrap_or((&story.failure, ""));
     let section = |title, text: &str| match text.trim_end() {
@@ -23,7 +45,7 @@ pub fn page(status: StatusCode, route: &str, transcript: &Transcript) -> Respons
     let page = format!(
         "<!doctype html>\n<html lang=en>\n<meta name=viewport content='width=device-width'>\n\
          <title>{status}</title>\n<style>{STYLE}</style>\n\
-         <h1>{status}</h1>\n<p>The guest on <code>{}</code> gave no response: {}</p>\n{}{}\
+         <h1>{status}</h1>\n<p>The guest on <code>{}</code> failed: {}</p>\n{}{}\
          <footer>Only <code>dayfly dev</code> shows this page. Save a fix, and reload.</footer>\n",
         escape(route),
         escape(cause),

@@ -9,11 +9,12 @@ use bytes::{Bytes, BytesMut};
 use http::{Method, Response, StatusCode, header};
 use tokio::time::Sleep;
 
-use super::cgi::{Head, HeadReader, Malformed};
-use super::stream::{Promise, Stream};
-use super::{Content, Function, Outcome, crash};
+use super::cgi::HeadReader;
+use super::head::{Head, Malformed};
+use super::stream::Stream;
+use super::{Content, Function, Outcome, Protocol, crash, wasi_http};
 use crate::log::RequestId;
-use crate::sandbox::{Failure, Input, Pipe, Program, Transcript};
+use crate::sandbox::{Failure, Input, NoMemory, Pipe, Program, Transcript};
 
 // Short responses are held until the guest ends, so that a late trap can still become a 500.
 const HOLD_BYTES: usize = 64 << 10;
@@ -29,36 +30,41 @@ pub async fn respond(
     input: Input,
 ) -> Outcome {
     let (program, transcript) = (&function.program, input.transcript.clone());
+    let limit = program.grants.limits.max_response_headers;
     let mut execution = Execution {
+        program,
         stdout: input.stdout.clone(),
         run: Some(start(function.clone(), id.clone(), input)),
         must_finish: !matches!(*method, Method::GET | Method::HEAD),
-        reader: HeadReader::new(program.grants.limits.max_response_headers),
+        reader: (!matches!(function.protocol, Protocol::WasiHttp(_)))
+            .then(|| HeadReader::new(limit)),
         output: None,
         hold: None,
     };
-    let status = match std::future::poll_fn(|cx| execution.poll_output(cx)).await {
-        Ok((head, body)) => return Ok(execution.into_response(program, id, method, head, body)),
-        Err(Fault::Failed(status)) => status,
-        Err(Fault::Malformed(cause)) => {
-            report(
-                program,
-                transcript.as_ref(),
-                format_args!("its output is not a CGI response: {cause}"),
-            );
+    let output = std::future::poll_fn(|cx| execution.poll_output(cx)).await;
+    let response =
+        output.and_then(|(head, start)| Ok(execution.response(id, method, head, start)?));
+    let outcome = response.map_err(|fault| match fault {
+        Fault::Failed(status) => status,
+        Fault::Malformed(cause) => {
+            let what =
+                if execution.reader.is_some() { "a CGI response" } else { "a whole response" };
+            report(program, transcript.as_ref(), format_args!("its output is not {what}: {cause}"));
             StatusCode::BAD_GATEWAY
         }
-    };
-    transcript
-        .map(|transcript| crash::page(status, &program.grants.route, &transcript))
-        .ok_or(status)
+    });
+    match transcript {
+        Some(transcript) => Ok(crash::show(outcome, &program.grants.route, &transcript)),
+        None => outcome,
+    }
 }
 
 fn report(program: &Program, transcript: Option<&Transcript>, failure: impl std::fmt::Display) {
+    let failure = program.grants.without_secrets(failure.to_string());
+    program.grants.warn(&failure);
     if let Some(transcript) = transcript {
-        transcript.story().failure = failure.to_string();
+        transcript.story().failure = failure;
     }
-    program.grants.warn(failure);
 }
 
 /// The run keeps its id when it moves to a task of its own.
@@ -68,11 +74,13 @@ fn start(function: Arc<Function>, id: RequestId, input: Input) -> Run {
         program.run(input).await.map_err(|failure| {
             report(program, transcript.as_ref(), &failure);
             let (counter, status) = match failure {
-                Failure::ModuleBusy(_) | Failure::HostBusy | Failure::NoMemory => {
+                Failure::ModuleBusy(_)
+                | Failure::HostBusy
+                | Failure::NoMemory(NoMemory::InHost) => {
                     (&stats.overload_refusals, StatusCode::SERVICE_UNAVAILABLE)
                 }
                 Failure::Timeout(_) => (&stats.timeouts, StatusCode::GATEWAY_TIMEOUT),
-                Failure::Exit(_) | Failure::Trap(_) => {
+                Failure::Exit(_) | Failure::Trap(_) | Failure::NoMemory(NoMemory::ForResources) => {
                     (&stats.traps, StatusCode::INTERNAL_SERVER_ERROR)
                 }
             };
@@ -87,45 +95,64 @@ enum Fault {
     Malformed(Malformed),
 }
 
-struct Execution {
+impl From<Malformed> for Fault {
+    fn from(cause: Malformed) -> Self {
+        Self::Malformed(cause)
+    }
+}
+
+struct Execution<'a> {
+    program: &'a Arc<Program>,
     /// Absent once the guest has ended.
     run: Option<Run>,
     stdout: Arc<Pipe>,
     /// Whether the guest goes on when nobody wants its response, so that its writes finish.
     must_finish: bool,
-    reader: HeadReader,
+    /// Absent for a guest that gives its head apart from its output, and says when it has finished.
+    reader: Option<HeadReader>,
     output: Option<(Head, Bytes)>,
     hold: Option<Pin<Box<Sleep>>>,
 }
 
-impl Execution {
+impl Execution<'_> {
     fn poll_output(&mut self, cx: &mut Context<'_>) -> Poll<Result<(Head, Bytes), Fault>> {
         if let Some(Poll::Ready(outcome)) = self.run.as_mut().map(|run| run.as_mut().poll(cx)) {
             self.run = None;
             outcome.map_err(Fault::Failed)?;
         }
         // The guest only writes while it is polled here, so the pipe needs no waker.
-        let written = self.stdout.take();
-        match &mut self.output {
-            None => self.output = self.reader.push(written).map_err(Fault::Malformed)?,
-            Some((_, body)) if !written.is_empty() => {
-                let mut joined = BytesMut::from(std::mem::take(body));
-                joined.extend_from_slice(&written);
-                *body = joined.freeze();
-            }
-            Some(_) => {}
-        }
-
-        let ended = self.run.is_none();
-        let may_release = ended
+        self.gather(self.stdout.take())?;
+        let may_release = self.run.is_none()
             || match &self.output {
+                Some(_) if self.reader.is_none() && self.stdout.is_closed() => true,
                 Some((_, body)) => body.len() >= HOLD_BYTES || self.poll_hold(cx),
                 None => self.stdout.is_closed() && self.poll_hold(cx),
             };
         if !may_release {
             return Poll::Pending;
         }
-        Poll::Ready(self.output.take().ok_or_else(|| Fault::Malformed(self.reader.at_end())))
+        Poll::Ready(self.output.take().ok_or_else(|| match &self.reader {
+            Some(reader) => reader.at_end().into(),
+            None => Malformed::Other(self.stdout.take_flaw().unwrap_or_default()).into(),
+        }))
+    }
+
+    fn gather(&mut self, written: Vec<u8>) -> Result<(), Malformed> {
+        match (&mut self.output, &mut self.reader) {
+            (None, Some(reader)) => self.output = reader.push(written)?,
+            (None, None) => {
+                let limit = self.program.grants.limits.max_response_headers;
+                let head = self.stdout.take_head().map(|parts| wasi_http::head(*parts, limit));
+                self.output = head.transpose()?.map(|head| (head, written.into()));
+            }
+            (Some((_, body)), _) if !written.is_empty() => {
+                let mut joined = BytesMut::from(std::mem::take(body));
+                joined.extend_from_slice(&written);
+                *body = joined.freeze();
+            }
+            (Some(_), _) => {}
+        }
+        Ok(())
     }
 
     fn poll_hold(&mut self, cx: &mut Context<'_>) -> bool {
@@ -133,58 +160,82 @@ impl Execution {
         hold.as_mut().poll(cx).is_ready()
     }
 
-    fn into_response(
-        mut self,
-        program: &Arc<Program>,
+    fn response(
+        &mut self,
         id: &RequestId,
         method: &Method,
         mut head: Head,
         start: Bytes,
-    ) -> Response<Content> {
-        let grants = &program.grants;
-        if let Some((line, count)) = head.skipped {
-            let line = grants.without_secrets(line);
-            let line = format!("{line:.80}");
-            grants.warn(format_args!(
-                "skipped {count} of the lines among its headers; the first is {line:?}"
-            ));
-        }
+    ) -> Result<Response<Content>, Malformed> {
         let is_whole = self.run.is_none() || self.stdout.is_closed();
-        let (written, mut declared) = (start.len() as u64, head.declared_length);
         let has_no_content = matches!(head.status.as_u16(), 204 | 205 | 304);
-        let may_omit_body = has_no_content || method == Method::HEAD && written == 0;
-        let is_wrong = |length: &mut u64| written > *length || is_whole && written < *length;
-        if let Some(length) = declared.take_if(|length| !may_omit_body && is_wrong(length)) {
-            grants.warn(format_args!(
-                "its Content-Length of {length} was dropped, as its body has another length"
-            ));
+        let may_omit_body = has_no_content || method == Method::HEAD && start.is_empty();
+        self.note_skipped(head.skipped);
+        if !may_omit_body {
+            head.declared_length =
+                self.check_body(head.declared_length, start.len() as u64, is_whole)?;
         }
 
         let body = if has_no_content {
             self.must_finish = true;
             Content::Whole(Bytes::new())
         } else if method == Method::HEAD {
-            if let Some(length) = if is_whole && written > 0 { Some(written) } else { declared } {
+            let measured = Some(start.len() as u64).filter(|length| is_whole && *length > 0);
+            if let Some(length) = measured.or(head.declared_length) {
                 // Only a full map refuses it, and the length is optional.
                 let _ = head.headers.try_insert(header::CONTENT_LENGTH, length.into());
             }
             Content::Whole(Bytes::new())
         } else if let Some(run) = self.run.take_if(|_| !is_whole) {
-            // An empty body could not be broken off.
-            let promise = declared.filter(|length| *length > 0);
-            let promise = promise.map(|length| Promise::new(length, program.clone(), id.clone()));
-            let stream = Stream::new(start, run, self.stdout.clone(), self.must_finish, promise);
-            Content::Streamed(Box::new(stream))
+            let source = (self.program.clone(), id.clone());
+            let stream = Stream::new(start, run, self.stdout.clone(), self.must_finish, source);
+            Content::Streamed(Box::new(stream.promising(head.declared_length)))
         } else {
             Content::Whole(start)
         };
         let mut response = Response::new(body);
         (*response.status_mut(), *response.headers_mut()) = (head.status, head.headers);
-        response
+        Ok(response)
+    }
+
+    fn note_skipped(&self, skipped: Option<(String, usize)>) {
+        if let Some((line, count)) = skipped {
+            let line = format!("{:.80}", self.program.grants.without_secrets(line));
+            self.program.grants.warn(format_args!(
+                "skipped {count} of the lines among its headers; the first is {line:?}"
+            ));
+        }
+    }
+
+    /// Gives the declared length, unless the body so far shows it to be wrong. CGI programs are
+    /// forgiven that, as they often count characters.
+    fn check_body(
+        &self,
+        declared: Option<u64>,
+        written: u64,
+        is_whole: bool,
+    ) -> Result<Option<u64>, Malformed> {
+        if self.reader.is_none()
+            && let Some(flaw) = self.stdout.take_flaw()
+        {
+            return Err(Malformed::Other(flaw));
+        }
+        match declared.filter(|length| written > *length || is_whole && written < *length) {
+            None => Ok(declared),
+            Some(length) if self.reader.is_none() => Err(Malformed::Other(format!(
+                "its body is not as long as its Content-Length of {length}"
+            ))),
+            Some(length) => {
+                self.program.grants.warn(format_args!(
+                    "its Content-Length of {length} was dropped, as its body has another length"
+                ));
+                Ok(None)
+            }
+        }
     }
 }
 
-impl Drop for Execution {
+impl Drop for Execution<'_> {
     fn drop(&mut self) {
         if let Some(run) = self.run.take().filter(|_| self.must_finish || self.stdout.is_closed()) {
             self.stdout.discard();

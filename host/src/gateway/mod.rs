@@ -7,10 +7,11 @@ pub mod cgi;
 mod crash;
 mod execution;
 mod forwarded;
+mod head;
 mod origin;
 mod stream;
+pub mod wasi_http;
 
-use std::io::Read;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -23,7 +24,7 @@ pub use stream::Stream;
 use crate::log::RequestId;
 use crate::metrics::Stats;
 use crate::routes::Pattern;
-use crate::sandbox::{Input, Program};
+use crate::sandbox::{Input, Program, Stdin};
 
 /// A request that has been routed and received whole.
 pub struct Request<'a> {
@@ -51,6 +52,7 @@ pub struct Function {
 
 pub enum Protocol {
     Cgi(cgi::Script),
+    WasiHttp(wasi_http::Handler),
 }
 
 pub enum Content {
@@ -63,21 +65,24 @@ pub type Outcome = Result<Response<Content>, StatusCode>;
 
 impl Function {
     /// Runs a fresh instance until its response can begin.
-    pub fn respond<'a>(
-        self: &'a Arc<Self>,
-        request: &Request<'a>,
-        body: Box<dyn Read + Send>,
+    pub async fn respond(
+        self: &Arc<Self>,
+        request: &Request<'_>,
+        stdin: Stdin,
         skips_queues: bool,
-    ) -> impl Future<Output = Outcome> + use<'a> {
-        let Protocol::Cgi(script) = &self.protocol;
-        let input = Input {
-            environment: script.environment(request),
-            arguments: script.arguments(request),
-            stdin: body,
-            stdout: Arc::default(),
-            skips_queues,
-            transcript: self.shows_crashes.then(Default::default),
-        };
-        execution::respond(self, &request.head.method, request.id, input)
+    ) -> Outcome {
+        let transcript = self.shows_crashes.then(Default::default);
+        let mut input = Input { stdin, skips_queues, transcript, ..Input::default() };
+        match &self.protocol {
+            Protocol::Cgi(script) => {
+                input.environment = script.environment(request);
+                input.arguments = script.arguments(request);
+            }
+            Protocol::WasiHttp(handler) => {
+                let head = handler.request(&self.route, request);
+                input.request = Some(Box::new(head.map_err(|_| StatusCode::BAD_REQUEST)?));
+            }
+        }
+        execution::respond(self, &request.head.method, request.id, input).await
     }
 }

@@ -10,6 +10,7 @@ use crate::strings::Strings;
 /// What all requests on a connection have in common.
 pub struct Peer {
     pub remote: SocketAddr,
+    pub(super) address: String,
     pub secure: bool,
     /// What a trusted proxy was asked for. It outranks the request's own host.
     pub(super) forwarded_host: Option<String>,
@@ -27,7 +28,7 @@ impl Peer {
         variables.push(["REMOTE_ADDR=", &address]);
         variables.push(["REMOTE_HOST=", &address]);
         variables.push(["REMOTE_PORT=", itoa::Buffer::new().format(remote.port())]);
-        Self { remote, secure, forwarded_host: None, default_host, variables }
+        Self { remote, address, secure, forwarded_host: None, default_host, variables }
     }
 }
 

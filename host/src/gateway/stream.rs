@@ -22,17 +22,20 @@ pub struct Stream {
     must_finish: bool,
     succeeded: Option<bool>,
     promise: Option<Promise>,
+    /// For the log.
+    source: (Arc<Program>, RequestId),
 }
 
 /// A `Content-Length` that the guest is held to.
-pub struct Promise {
+struct Promise {
     length: u64,
     written: u64,
     /// The last byte waits for the end of the output. After it, a client would miss a failure.
     last: Bytes,
-    program: Arc<Program>,
-    id: RequestId,
 }
+
+/// Why a response broke off, unless the run has logged that.
+type Break = Option<String>;
 
 impl Stream {
     pub(super) fn new(
@@ -40,10 +43,17 @@ impl Stream {
         run: Run,
         stdout: Arc<Pipe>,
         must_finish: bool,
-        promise: Option<Promise>,
+        source: (Arc<Program>, RequestId),
     ) -> Self {
         let guest = tokio::spawn(run);
-        Self { start, guest, stdout, must_finish, succeeded: None, promise }
+        Self { start, guest, stdout, must_finish, succeeded: None, promise: None, source }
+    }
+
+    pub(super) fn promising(mut self, length: Option<u64>) -> Self {
+        // An empty body could not be broken off.
+        let length = length.filter(|length| *length > 0);
+        self.promise = length.map(|length| Promise { length, written: 0, last: Bytes::new() });
+        self
     }
 
     pub fn length(&self) -> Option<u64> {
@@ -51,20 +61,31 @@ impl Stream {
     }
 
     pub fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<io::Result<Bytes>>> {
-        let piece = loop {
-            match (ready!(self.poll_output(cx))?, &mut self.promise) {
-                (Some(piece), Some(promise)) => match promise.pass(piece)? {
-                    piece if piece.is_empty() => {}
-                    piece => break Some(piece),
-                },
-                (None, Some(promise)) => break promise.finish()?,
-                (piece, None) => break piece,
+        let next = ready!(self.poll_checked(cx)).map_err(|cause| {
+            if let (Some(cause), (program, id)) = (cause, &self.source) {
+                let warn =
+                    || program.grants.warn(format_args!("its response was broken off, as {cause}"));
+                id.clone().during(warn);
             }
-        };
-        Poll::Ready(piece.map(Ok))
+            io::Error::other("the guest failed")
+        });
+        Poll::Ready(next.transpose())
     }
 
-    fn poll_output(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Option<Bytes>>> {
+    fn poll_checked(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Break>> {
+        loop {
+            return Poll::Ready(match (ready!(self.poll_output(cx))?, &mut self.promise) {
+                (Some(piece), Some(promise)) => match promise.pass(piece)? {
+                    piece if piece.is_empty() => continue,
+                    piece => Ok(Some(piece)),
+                },
+                (None, Some(promise)) => promise.finish(),
+                (piece, None) => Ok(piece),
+            });
+        }
+    }
+
+    fn poll_output(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Break>> {
         if !self.start.is_empty() {
             return Poll::Ready(Ok(Some(std::mem::take(&mut self.start))));
         }
@@ -80,8 +101,10 @@ impl Stream {
         match self.succeeded {
             _ if !written.is_empty() => Poll::Ready(Ok(Some(written.into()))),
             None => Poll::Pending,
-            Some(true) => Poll::Ready(Ok(None)),
-            Some(false) => Poll::Ready(Err(io::Error::other("the guest failed"))),
+            Some(true) => {
+                Poll::Ready(self.stdout.take_flaw().map_or(Ok(None), |flaw| Err(Some(flaw))))
+            }
+            Some(false) => Poll::Ready(Err(None)),
         }
     }
 }
@@ -97,12 +120,8 @@ impl Drop for Stream {
 }
 
 impl Promise {
-    pub fn new(length: u64, program: Arc<Program>, id: RequestId) -> Self {
-        Self { length, written: 0, last: Bytes::new(), program, id }
-    }
-
     /// Gives what may be sent of `piece` now.
-    fn pass(&mut self, mut piece: Bytes) -> io::Result<Bytes> {
+    fn pass(&mut self, mut piece: Bytes) -> Result<Bytes, Break> {
         self.written += piece.len() as u64;
         if self.written > self.length {
             return Err(self.broken("longer"));
@@ -113,20 +132,14 @@ impl Promise {
         Ok(piece)
     }
 
-    fn finish(&mut self) -> io::Result<Option<Bytes>> {
+    fn finish(&mut self) -> Result<Option<Bytes>, Break> {
         if self.written < self.length {
             return Err(self.broken("shorter"));
         }
         Ok(Some(std::mem::take(&mut self.last)).filter(|last| !last.is_empty()))
     }
 
-    fn broken(&self, how: &str) -> io::Error {
-        let length = self.length;
-        self.id.clone().during(|| {
-            self.program.grants.warn(format_args!(
-                "its response was broken off, as the body is {how} than its Content-Length of {length}"
-            ));
-        });
-        io::Error::other("the body is not as long as was said")
+    fn broken(&self, how: &str) -> Break {
+        Some(format!("the body is {how} than its Content-Length of {}", self.length))
     }
 }

@@ -5,16 +5,17 @@ use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 
 use super::resolve::Resolved;
-use super::{Options, declared};
+use super::{Options, declared, lint};
 use crate::config::Entry;
 use crate::digest::Digest;
 use crate::gateway::cgi::Script;
+use crate::gateway::wasi_http::Handler;
 use crate::gateway::{Function, Protocol};
 use crate::metrics::Stats;
 use crate::quota::Quota;
 use crate::report::{Problem, Report, cause};
 use crate::routes::Pattern;
-use crate::sandbox::{Grants, Sandbox};
+use crate::sandbox::{Grants, Kind, Sandbox};
 use crate::services::kv::Store;
 use crate::services::outbound::{self, Outbound};
 use crate::table::Module;
@@ -48,10 +49,12 @@ impl Assembler {
         parts: Parts<'_>,
         report: &mut Report,
     ) -> Result<Vec<Function>, Problem> {
+        lint::unused_keys(parts.resolved.entry, parts.module.compiled.kind(), report);
         let routes = routes(&parts, report)?;
         let Parts { options, sandbox, stores, resolved, module } = parts;
         let Resolved { entry, environment, secrets, volumes, .. } = resolved;
         let shared = Grants {
+            variables: environment.clone().into_iter().collect(),
             volumes,
             secrets,
             limits: entry.limits.clone(),
@@ -65,7 +68,12 @@ impl Assembler {
             let stderr_file = stderr_file(options, &route)?;
             let grants = Grants { route: route.to_string(), stderr_file, ..shared.clone() };
             Ok(Function {
-                protocol: Protocol::Cgi(Script::new(&route, &environment, entry)),
+                protocol: match module.compiled.kind() {
+                    Kind::Handler => {
+                        Protocol::WasiHttp(Handler { pass_authorization: entry.pass_authorization })
+                    }
+                    _ => Protocol::Cgi(Script::new(&route, &environment, entry)),
+                },
                 stats: stats.clone(),
                 program: Arc::new(sandbox.program(&module.compiled, &export, grants)?),
                 shows_crashes: options.shows_crashes,
@@ -114,8 +122,8 @@ fn routes(parts: &Parts<'_>, report: &mut Report) -> Result<Vec<(Pattern, String
         let declared = parts.options.runtime.block_on(declared::routes(program, parent));
         routes = declared.map_err(|problem| problem.about(declared::EXPORT))?;
     }
-    match compiled.entry(&entrypoint.value) {
-        Ok(_) => routes.push((parent.clone(), entrypoint.value.clone())),
+    match compiled.check_entry(&entrypoint.value) {
+        Ok(()) => routes.push((parent.clone(), entrypoint.value.clone())),
         // WAGI started such a module, and served the routes that it declared.
         Err(_) if !routes.is_empty() && entrypoint.value == "_start" => {
             let warning =

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use crate::report::Problem;
 use crate::routes::Pattern;
 use crate::sandbox::{Input, Pipe, Program};
-use crate::strings::Strings;
 
 pub const EXPORT: &str = "_routes";
 const MAX_OUTPUT: usize = 1 << 20;
@@ -34,14 +33,8 @@ pub async fn routes(program: Program, parent: &Pattern) -> Result<Vec<(Pattern, 
 
 async fn run(program: Program) -> Result<Vec<u8>, Problem> {
     let (program, stdout) = (Arc::new(program), Arc::new(Pipe::default()));
-    let mut run = pin!(program.run(Input {
-        environment: Strings::default(),
-        arguments: Strings::default(),
-        stdin: Box::new(std::io::empty()),
-        stdout: stdout.clone(),
-        transcript: None,
-        skips_queues: true,
-    }));
+    let mut run =
+        pin!(program.run(Input { stdout: stdout.clone(), skips_queues: true, ..Input::default() }));
     let mut output = Vec::new();
     std::future::poll_fn(|cx| {
         let state = run.as_mut().poll(cx).map_err(|failure| Problem::error(failure.to_string()));

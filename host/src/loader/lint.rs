@@ -4,15 +4,40 @@ use std::path::Path;
 
 use crate::config::{Config, Entry, ServerLimits};
 use crate::digest::Digest;
-use crate::gateway::cgi::lets_client_pass_options;
+use crate::gateway::cgi::{OWN_VARIABLES, lets_client_pass_options};
 use crate::report::{Problem, Report};
 use crate::routes::{HEALTH, Pattern, Routes};
+use crate::sandbox::Kind;
 
 pub fn settings(config: &Config, report: &mut Report) {
     for entry in &config.entries {
         for warning in [outgrows(entry, &config.server), open_argv(entry)].into_iter().flatten() {
             report.push(warning.about_route(&entry.route.value).at(entry.route.line));
         }
+    }
+}
+
+/// Warns of the keys that mean nothing to this kind of module.
+pub fn unused_keys(entry: &Entry, kind: Kind, report: &mut Report) {
+    let mut ignored = |what: &str, why: &str, line| {
+        let warning = Problem::warning(format!("{what} is ignored, as {why}"));
+        report.push(warning.about_route(&entry.route.value).at(line));
+    };
+    if kind != Kind::Module && entry.entrypoint.value != "_start" {
+        ignored("`entrypoint`", "a component has only one", entry.entrypoint.line);
+    }
+    if kind != Kind::Module && !entry.stores.is_empty() {
+        ignored("`stores`", "only a core module can import them", entry.route.line);
+    }
+    if kind == Kind::Handler {
+        entry
+            .argv
+            .iter()
+            .for_each(|argv| ignored("`argv`", "a wasi:http handler gets no arguments", argv.line));
+        return;
+    }
+    for variable in entry.environment.iter().filter(|v| OWN_VARIABLES.contains(&&*v.value.name)) {
+        ignored(&variable.value.name, "CGI sets it", variable.line);
     }
 }
 

@@ -32,7 +32,8 @@ use crate::sandbox::Sandbox;
 use crate::table::{Mount, Table};
 use crate::watch::Inputs;
 
-const BUILD: &str = "build it with `cargo build --release --target wasm32-wasip1`";
+const BUILD: &str =
+    "build it with `dayfly build`, or `cargo build --release --target wasm32-wasip1`";
 
 /// What the command line adds to modules.toml.
 pub struct Options {

@@ -8,7 +8,6 @@ use std::path::{Path, PathBuf};
 use super::paths::Paths;
 use crate::config::{Entry, Located, Place, Setting, text};
 use crate::file::Limit;
-use crate::gateway::cgi::OWN_VARIABLES;
 use crate::report::{Problem, Report, cause};
 use crate::sandbox::Volume;
 
@@ -46,9 +45,6 @@ impl Resolver<'_, '_> {
         let (mut environment, mut secrets) = (BTreeMap::new(), Vec::new());
         for Located { value: variable, line } in &self.entry.environment {
             let name = &variable.name;
-            if OWN_VARIABLES.contains(&name.as_str()) {
-                self.push(Problem::warning(format!("{name} is ignored, as CGI sets it")), *line);
-            }
             let mut warnings = Vec::new();
             let value = setting(&variable.value, self.paths, &mut warnings);
             warnings.into_iter().for_each(|warning| self.push(warning, *line));

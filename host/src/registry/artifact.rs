@@ -5,7 +5,7 @@ use bytes::Bytes;
 use http::Method;
 use http::header::{ACCEPT, CONTENT_LENGTH, CONTENT_TYPE, LOCATION};
 use serde::Deserialize;
-use serde_json::json;
+use serde_json::{Value, json};
 use sha2::{Digest as _, Sha384, Sha512};
 
 use super::session::{MAX_DOCUMENT, Session, body};
@@ -154,14 +154,21 @@ fn verify(bytes: &[u8], digest: &str) -> Result<()> {
 }
 
 /// Pushes a CNCF Wasm artifact, and returns the digest of its manifest.
-pub async fn push(session: &mut Session<'_>, module: Bytes) -> Result<Digest> {
+pub async fn push(
+    session: &mut Session<'_>,
+    module: Bytes,
+    component: Option<Value>,
+) -> Result<Digest> {
     // The layout needs a time. With a fixed one, one module always gives one manifest.
-    let config = json!({
+    let mut config = json!({
         "created": "1970-01-01T00:00:00Z",
         "architecture": "wasm",
-        "os": "wasip1",
+        "os": if component.is_some() { "wasip2" } else { "wasip1" },
         "layerDigests": [Digest::of(&module)],
     });
+    if let Some(component) = component {
+        config["component"] = component;
+    }
     let config = upload(session, CONFIG_TYPE, config.to_string().into()).await?;
     let layers = [upload(session, LAYER_TYPES[0], module).await?];
     let manifest =
@@ -175,7 +182,7 @@ pub async fn push(session: &mut Session<'_>, module: Bytes) -> Result<Digest> {
 }
 
 /// In one piece, as not every registry takes chunks. Returns the blob's descriptor.
-async fn upload(session: &mut Session<'_>, kind: &str, blob: Bytes) -> Result<serde_json::Value> {
+async fn upload(session: &mut Session<'_>, kind: &str, blob: Bytes) -> Result<Value> {
     let digest = Digest::of(&blob);
     let begun =
         session.expect(Method::POST, "blobs/uploads/", |p| p.header(CONTENT_LENGTH, 0)).await?;

@@ -11,6 +11,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Result, anyhow};
 pub use oci_spec::distribution::Reference;
+use serde_json::json;
 
 use artifact::{Descriptor, Resolution};
 use cache::Cache;
@@ -103,7 +104,13 @@ impl Registry {
     }
 }
 
-/// Returns the digest of the manifest.
-pub async fn push(reference: &Reference, module: Vec<u8>) -> Result<Digest> {
-    artifact::push(&mut Session::new(reference, Access::Push)?, module.into()).await
+/// Returns the digest of the manifest. A component's imports and exports go in its config.
+pub async fn push(
+    reference: &Reference,
+    module: Vec<u8>,
+    component: Option<[Vec<String>; 2]>,
+) -> Result<Digest> {
+    let component =
+        component.map(|[imports, exports]| json!({"imports": imports, "exports": exports}));
+    artifact::push(&mut Session::new(reference, Access::Push)?, module.into(), component).await
 }

@@ -8,9 +8,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use code::{Cache, Engines};
-pub use code::{Compiled, to_binary};
+pub use code::{Compiled, Interfaces, Kind, to_binary};
 use instance::Scheduler;
-pub use instance::{Failure, Grants, Input, Pipe, Program, Transcript, Volume};
+pub use instance::{Failure, Grants, Input, NoMemory, Pipe, Program, Stdin, Transcript, Volume};
 
 use crate::config::ServerLimits;
 use crate::digest::Digest;
@@ -53,23 +53,12 @@ impl Sandbox {
 
     pub fn program(
         &self,
-        compiled: &Arc<Compiled>,
+        compiled: &Compiled,
         entry: &str,
         grants: Grants,
     ) -> Result<Program, Problem> {
         compiled.fits(&grants.limits, &self.limits)?;
-        Ok(Program {
-            reads_inline: imports::module::can_read_inline(
-                compiled.linked.module(),
-                &grants.volumes,
-            ),
-            grants,
-            compiled: compiled.clone(),
-            entry: compiled.entry(entry)?,
-            initialize: compiled.initialize.filter(|_| entry != "_initialize"),
-            scheduler: self.scheduler.clone(),
-            server: self.limits.clone(),
-        })
+        Program::new(compiled, entry, grants, self.scheduler.clone(), self.limits.clone())
     }
 
     pub fn limits(&self) -> &ServerLimits {

@@ -35,11 +35,10 @@ pub async fn probe(table: &Table, route: &Pattern, target: &str) -> Result<(), S
         body_length: 0,
     };
     // The version that hangs, and fills the queue, is the one most in need of replacing.
-    let (status, mut body) =
-        match function.respond(&request, Box::new(std::io::empty()), true).await {
-            Ok(response) => (response.status(), Body::from(response.into_body())),
-            Err(status) => (status, Body::default()),
-        };
+    let (status, mut body) = match function.respond(&request, Default::default(), true).await {
+        Ok(response) => (response.status(), Body::from(response.into_body())),
+        Err(status) => (status, Body::default()),
+    };
     if !status.is_success() {
         return Err(format!("the answer was {status}; the host's log may say more"));
     }

@@ -1,5 +1,7 @@
 //! A guest's HTTP calls: only to allowed origins, and with bounded responses.
 
+use std::fmt;
+
 use bytes::Bytes;
 use http::header::{self, HeaderMap};
 use http::{Method, StatusCode};
@@ -21,7 +23,13 @@ pub struct Call {
     pub method: Method,
     pub url: Url,
     pub headers: HeaderMap,
-    pub body: Bytes,
+    pub body: Payload,
+}
+
+pub enum Payload {
+    Whole(Bytes),
+    /// It can be sent only once, and keeps the guest's `Content-Length`.
+    Streamed(Option<reqwest::Body>),
 }
 
 pub struct Reply {
@@ -55,6 +63,20 @@ pub enum Error {
     Denied(String),
     TooLarge,
     Failed(String),
+}
+
+/// What the guest's code cannot tell the operator.
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an outbound call ")?;
+        match self {
+            Self::Denied(origin) => {
+                write!(f, "was denied; to allow it, add \"{origin}\" to `allowed_hosts`")
+            }
+            Self::TooLarge => f.write_str("got too large a response; raise `http_max_response`"),
+            Self::Failed(cause) => write!(f, "failed: {cause}"),
+        }
+    }
 }
 
 /// Shared by all modules, for its pool of connections. It keeps no cookies.
@@ -98,18 +120,24 @@ pub fn admit<'a>(outbound: Option<&'a Outbound>, url: &Url) -> Result<&'a Outbou
 impl Outbound {
     /// Makes the call, following redirects for as long as they lead to allowed origins.
     pub async fn send(&self, mut call: Call, max_body: u64) -> Result<Reply, Error> {
+        let declared = call.headers.remove(header::CONTENT_LENGTH);
         // The framing is ours, and another `Host` could reach a site that is not allowed.
-        for name in HOP_BY_HOP.into_iter().chain(["host", "content-length", "expect"]) {
+        for name in HOP_BY_HOP.into_iter().chain(["host", "expect"]) {
             call.headers.remove(name);
         }
         for _ in 0..=MOST_REDIRECTS {
             admit(Some(self), &call.url)?;
             let mut request = reqwest::Request::new(call.method.clone(), call.url.clone());
             *request.headers_mut() = call.headers.clone();
-            if matches!(call.method, Method::POST | Method::PUT | Method::PATCH) {
-                request.headers_mut().insert(header::CONTENT_LENGTH, call.body.len().into());
-            }
-            *request.body_mut() = Some(call.body.clone().into());
+            let expects_body = matches!(call.method, Method::POST | Method::PUT | Method::PATCH);
+            let (body, length) = match &mut call.body {
+                Payload::Whole(bytes) => {
+                    (Some(bytes.clone().into()), expects_body.then(|| bytes.len().into()))
+                }
+                Payload::Streamed(body) => (body.take(), declared.clone()),
+            };
+            request.headers_mut().extend(length.map(|length| (header::CONTENT_LENGTH, length)));
+            *request.body_mut() = body;
             let response = self.client.execute(request).await;
             let mut response = response.map_err(|error| failure(&call.url, error))?;
             if !call.follow(&response) {
@@ -135,13 +163,16 @@ impl Call {
             307 | 308 => false,
             _ => return false,
         };
+        if !becomes_get && matches!(self.body, Payload::Streamed(_)) {
+            return false;
+        }
         let location = response.headers().get(header::LOCATION);
         let location = location.and_then(|value| str::from_utf8(value.as_bytes()).ok());
         let Some(url) = location.and_then(|location| self.url.join(location).ok()) else {
             return false;
         };
         if becomes_get {
-            (self.method, self.body) = (Method::GET, Bytes::new());
+            (self.method, self.body) = (Method::GET, Payload::Whole(Bytes::new()));
             self.headers.remove(header::CONTENT_TYPE);
             self.headers.remove(header::CONTENT_ENCODING);
         }

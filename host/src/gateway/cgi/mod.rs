@@ -5,5 +5,5 @@ mod output;
 mod script;
 
 pub use arguments::lets_client_pass_options;
-pub use output::{Head, HeadReader, Malformed};
+pub use output::HeadReader;
 pub use script::{OWN_VARIABLES, Script};

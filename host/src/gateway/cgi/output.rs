@@ -1,49 +1,13 @@
 //! Reads a guest's stdout as a status, headers and the start of a body.
 
 use std::borrow::Cow;
-use std::fmt;
 
 use bytes::{Buf, Bytes};
 use http::StatusCode;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
+use crate::gateway::head::{Head, Malformed};
 use crate::headers::HOP_BY_HOP;
-
-#[derive(Debug, PartialEq, Eq)]
-pub struct Head {
-    pub status: StatusCode,
-    /// Without the headers that concern the connection or the framing, which are the host's.
-    pub headers: HeaderMap,
-    /// The guest's own `Content-Length`, which its body may not bear out.
-    pub declared_length: Option<u64>,
-    /// The first line that is no header, and how many such there are.
-    pub skipped: Option<(String, usize)>,
-}
-
-#[derive(Debug, PartialEq, Eq)]
-pub enum Malformed {
-    Empty,
-    Unfinished,
-    TooLarge,
-    Status,
-    Value(HeaderName),
-    NoResponse,
-}
-
-impl fmt::Display for Malformed {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Empty => f.write_str("it wrote nothing to stdout"),
-            Self::Unfinished => f.write_str("no blank line ends its headers"),
-            Self::TooLarge => {
-                f.write_str("its headers are too large or too many; raise `max_response_headers`")
-            }
-            Self::Status => f.write_str("its Status is not a number from 200 to 999"),
-            Self::Value(name) => write!(f, "its {name} header holds a control character"),
-            Self::NoResponse => f.write_str("it gave none of Content-Type, Status and Location"),
-        }
-    }
-}
 
 /// Takes stdout in whatever pieces it was written.
 pub struct HeadReader {

@@ -1,22 +1,38 @@
 //! Wasmtime's settings, and the way from a module's bytes to something that can be instantiated.
 
+use std::sync::OnceLock;
+
+use wasmtime::component::Component;
 use wasmtime::{
-    Config, Enabled, Engine, InstanceAllocationStrategy, Linker, Module, PoolingAllocationConfig,
+    Config, Enabled, Engine, InstanceAllocationStrategy, Module, PoolingAllocationConfig,
+    Precompiled,
 };
 
-use super::{Compiled, advice};
+use super::{Code, Compiled, CoreModule, Interfaces, advice, component};
 use crate::config::ServerLimits;
 use crate::report::Problem;
-use crate::sandbox::imports::module::{State, linker};
+use crate::sandbox::imports;
 
 /// Room on an instance's stack for the host's own frames, beyond the guest's `max_stack`.
 const HOST_STACK: usize = 1 << 20;
 
+/// The tables that a pooled component may have. Toolchains give it two or three.
+const TABLES_PER_COMPONENT: u32 = 4;
+/// An interpreter's heap has gaps, and is still far quicker to map than to fill.
+const COMPONENT_IMAGE: u64 = 128 << 20;
+
 pub struct Engines {
     /// Absent where its address space cannot be reserved.
-    pooled: Option<Linker<State>>,
+    pooled: Option<Linkers>,
     /// For what a pool slot cannot hold, such as a module with several memories.
-    on_demand: Linker<State>,
+    on_demand: Linkers,
+    component_compiler: Engine,
+}
+
+struct Linkers {
+    modules: wasmtime::Linker<imports::module::State>,
+    /// Made for the first component.
+    components: OnceLock<Result<wasmtime::component::Linker<imports::component::State>, Problem>>,
 }
 
 /// Native code. Running it is only safe if Wasmtime made it, so its bytes are private.
@@ -47,11 +63,10 @@ impl Engines {
             .wasm_backtrace_max_frames(std::num::NonZero::new(40))
             // Only native debuggers read it, and the system's list of it makes loading quadratic.
             .native_unwind_info(false)
-            .wasm_component_model(false)
             .concurrency_support(false);
 
         let pooled = match Engine::new(config.clone().allocation_strategy(pool(limits))) {
-            Ok(engine) => Some(linker(&engine)?),
+            Ok(engine) => Some(Linkers::new(&engine)?),
             Err(error) => {
                 tracing::warn!(
                     "cannot reserve the instance pool, so instances are allocated on demand, \
@@ -64,48 +79,77 @@ impl Engines {
                 None
             }
         };
-        Ok(Self { pooled, on_demand: linker(&Engine::new(&config)?)? })
+        let on_demand = Linkers::new(&Engine::new(&config)?)?;
+        let component_compiler =
+            Engine::new(config.memory_guaranteed_dense_image_size(COMPONENT_IMAGE))?;
+        Ok(Self { pooled, on_demand, component_compiler })
     }
 
     pub fn all(&self) -> Vec<Engine> {
-        self.linkers().map(|linker| linker.engine().clone()).collect()
+        let linkers = self.pooled.iter().chain([&self.on_demand]);
+        linkers.map(|linkers| linkers.modules.engine().clone()).collect()
     }
 
     pub fn compiler(&self) -> &Engine {
-        self.on_demand.engine()
+        self.on_demand.modules.engine()
     }
 
-    /// Compiles a module in the binary or the text format.
+    /// Compiles a module or a component, in the binary or the text format.
     pub fn compile(&self, bytes: &[u8]) -> Result<Artifact, Problem> {
-        let binary = super::format::to_binary(bytes)?;
-        let code = self.compiler().precompile_module(&binary).map_err(|error| {
+        let binary = super::to_binary(bytes)?;
+        let (code, kind) = match Interfaces::of(&binary) {
+            None => (self.compiler().precompile_module(&binary), "module"),
+            Some(interfaces) => {
+                component::refuse_later_wasi(&interfaces)?;
+                (self.component_compiler.precompile_component(&binary), "component")
+            }
+        };
+        code.map(Artifact).map_err(|error| {
             let cause = format!("{error:#}");
-            Problem::error(format!("not a valid module: {cause}")).help(advice::for_invalid(&cause))
-        })?;
-        Ok(Artifact(code))
+            Problem::error(format!("not a valid {kind}: {cause}")).help(advice::for_invalid(&cause))
+        })
     }
 
     /// Links an artifact with the host's imports, in the pool if it fits there.
     pub fn link(&self, artifact: &Artifact) -> Result<Compiled, Problem> {
-        let load = |linker: &Linker<State>| {
-            #[expect(unsafe_code)]
-            // SAFETY: an `Artifact` holds the unchanged output of `precompile_module`.
-            unsafe {
-                Module::deserialize(linker.engine(), &artifact.0)
-            }
-        };
-        if let Some(linker) = &self.pooled
-            && let Ok(module) = load(linker)
-        {
-            return Compiled::new(linker, &module);
-        }
-        let module = load(&self.on_demand)
-            .map_err(|error| Problem::error(format!("cannot load its code: {error:#}")))?;
-        Compiled::new(&self.on_demand, &module)
+        let pooled = self.pooled.as_ref().and_then(|linkers| linkers.load(artifact).ok());
+        pooled
+            .map_or_else(|| self.on_demand.load(artifact), Ok)
+            .unwrap_or_else(|error| Err(Problem::error(format!("cannot load its code: {error:#}"))))
+    }
+}
+
+impl Linkers {
+    fn new(engine: &Engine) -> wasmtime::Result<Self> {
+        Ok(Self { modules: imports::module::linker(engine)?, components: OnceLock::new() })
     }
 
-    fn linkers(&self) -> impl Iterator<Item = &Linker<State>> {
-        self.pooled.iter().chain([&self.on_demand])
+    /// The outer error is that this engine cannot have it. Images are made now, so that the first
+    /// request does not wait for them.
+    #[expect(unsafe_code)]
+    fn load(&self, artifact: &Artifact) -> wasmtime::Result<Result<Compiled, Problem>> {
+        let engine = self.modules.engine();
+        let (code, needs) = if Engine::detect_precompiled(&artifact.0) == Some(Precompiled::Module)
+        {
+            // SAFETY: an `Artifact` holds the unchanged output of Wasmtime's compiler.
+            let module = unsafe { Module::deserialize(engine, &artifact.0) }?;
+            module.initialize_copy_on_write_image()?;
+            let linked = CoreModule::new(&self.modules, &module);
+            (linked.map(|linked| Code::Module(linked.into())), Some(module.resources_required()))
+        } else {
+            // SAFETY: as above.
+            let loaded = unsafe { Component::deserialize(engine, &artifact.0) }?;
+            loaded.initialize_copy_on_write_image()?;
+            let linker = self.components.get_or_init(|| {
+                imports::component::linker(engine).map_err(|e| Problem::error(format!("{e:#}")))
+            });
+            let linker = linker.as_ref().map_err(Problem::clone);
+            (
+                linker.and_then(|linker| component::link(linker, &loaded)),
+                loaded.resources_required(),
+            )
+        };
+        Ok(code.map(|code| Compiled::new(code, needs)))
     }
 }
 
@@ -116,10 +160,15 @@ fn pool(limits: &ServerLimits) -> InstanceAllocationStrategy {
     // it the whole resident part is, which costs as much as it saves.
     let resident = if PoolingAllocationConfig::is_pagemap_scan_available() { 2 << 20 } else { 0 };
     let mut pool = PoolingAllocationConfig::new();
-    pool.total_core_instances(slots)
+    // Core instances are only counted, and a component has many.
+    pool.total_core_instances(u32::MAX)
+        .total_component_instances(slots)
+        .max_memories_per_component(1)
+        .max_tables_per_component(TABLES_PER_COMPONENT)
+        .max_component_instance_size(64 << 20)
         .total_memories(slots)
         .total_gc_heaps(slots)
-        .total_tables(slots)
+        .total_tables(slots.saturating_mul(TABLES_PER_COMPONENT))
         .total_stacks(slots)
         .table_elements(limits.max_table_elements)
         .max_core_instance_size(64 << 20)

@@ -2,17 +2,48 @@
 
 use std::borrow::Cow;
 
+use wasmparser::{Parser, Payload};
+
 use crate::config::text;
 use crate::report::Problem;
 
-const BUILD: &str = "build it for WASI preview 1, as `cargo build --target wasm32-wasip1` does";
+const BUILD: &str = "build it for WASI, as `cargo build --target wasm32-wasip1` does";
 
-/// Returns a core module in the binary format, translating the text format.
+/// Returns a module or a component in the binary format, translating the text format.
 pub fn to_binary(bytes: &[u8]) -> Result<Cow<'_, [u8]>, Problem> {
-    let binary = if bytes.starts_with(b"\0asm") { bytes.into() } else { from_text(bytes)?.into() };
-    match &binary as &Cow<[u8]> {
-        binary if binary.get(6..8) == Some(&[1, 0]) => Err(component()),
-        _ => Ok(binary),
+    Ok(if bytes.starts_with(b"\0asm") { bytes.into() } else { from_text(bytes)?.into() })
+}
+
+/// The names of what a component imports and exports.
+#[derive(Default)]
+pub struct Interfaces {
+    pub imports: Vec<String>,
+    pub exports: Vec<String>,
+}
+
+impl Interfaces {
+    /// Gives `None` for a core module. Of a damaged component it gives what comes before the damage.
+    pub fn of(binary: &[u8]) -> Option<Self> {
+        if !Parser::is_component(binary) {
+            return None;
+        }
+        let (mut found, mut depth) = (Self::default(), 0);
+        for payload in Parser::new(0).parse_all(binary).map_while(Result::ok) {
+            match payload {
+                Payload::Version { .. } => depth += 1,
+                Payload::End(_) => depth -= 1,
+                Payload::ComponentImportSection(section) if depth == 1 => {
+                    let imports = section.into_iter().map_while(Result::ok);
+                    found.imports.extend(imports.map(|import| import.name.name.to_owned()));
+                }
+                Payload::ComponentExportSection(section) if depth == 1 => {
+                    let exports = section.into_iter().map_while(Result::ok);
+                    found.exports.extend(exports.map(|export| export.name.name.to_owned()));
+                }
+                _ => {}
+            }
+        }
+        Some(found)
     }
 }
 
@@ -22,9 +53,6 @@ fn from_text(bytes: &[u8]) -> Result<Vec<u8>, Problem> {
     }
     let text = text::decode(bytes).unwrap_or_default();
     let start = text.trim_start();
-    if start.starts_with("(component") {
-        return Err(component());
-    }
     if start.starts_with("version https://git-lfs") {
         return Err(Problem::error("the file is a Git LFS pointer").help("run `git lfs pull`"));
     }
@@ -38,8 +66,4 @@ fn from_text(bytes: &[u8]) -> Result<Vec<u8>, Problem> {
         let brief = brief.join(" ").replace("--> <anon>:", "at ");
         Problem::error(format!("not valid WebAssembly text: {brief:.200}"))
     })
-}
-
-fn component() -> Problem {
-    Problem::error("the file is a component, not a core module").help(BUILD)
 }

@@ -3,10 +3,13 @@
 mod advice;
 mod cache;
 mod compiled;
+mod component;
 mod engine;
 mod format;
+mod module;
 
 pub use cache::Cache;
-pub use compiled::Compiled;
+pub use compiled::{Code, Compiled, Kind};
 pub use engine::Engines;
-pub use format::to_binary;
+pub use format::{Interfaces, to_binary};
+pub use module::CoreModule;

@@ -1,3 +1,5 @@
 //! What a guest can call.
 
+pub mod component;
+mod files;
 pub mod module;

@@ -3,7 +3,9 @@
 use std::fmt;
 use std::time::Duration;
 
-use wasmtime::{FrameInfo, Trap, WasmBacktrace};
+use wasmtime::component::ResourceTableError;
+use wasmtime::{FrameInfo, PoolConcurrencyLimitError, Trap, WasmBacktrace};
+use wasmtime_wasi::I32Exit;
 
 use super::footprint::NoMemory;
 use crate::quota::Refused;
@@ -12,10 +14,21 @@ use crate::quota::Refused;
 pub enum Failure {
     ModuleBusy(Refused),
     HostBusy,
-    NoMemory,
+    NoMemory(NoMemory),
     Timeout(Duration),
     Exit(i32),
     Trap(wasmtime::Error),
+}
+
+impl From<wasmtime::Error> for Failure {
+    fn from(error: wasmtime::Error) -> Self {
+        match (error.downcast_ref(), error.downcast_ref()) {
+            (Some(I32Exit(code)), _) => Self::Exit(*code),
+            (_, Some(why)) => Self::NoMemory(*why),
+            _ if error.is::<PoolConcurrencyLimitError>() => Self::HostBusy,
+            _ => Self::Trap(error),
+        }
+    }
 }
 
 impl fmt::Display for Failure {
@@ -30,7 +43,7 @@ impl fmt::Display for Failure {
             Self::HostBusy => f.write_str(
                 "refused, as the host has no free instance; raise `max_instances` under [server]",
             ),
-            Self::NoMemory => write!(f, "refused, as {NoMemory}"),
+            Self::NoMemory(why) => write!(f, "stopped, as {why}"),
             Self::Timeout(limit) => {
                 write!(f, "stopped after {}; raise `timeout`", humantime::format_duration(*limit))
             }
@@ -39,6 +52,11 @@ impl fmt::Display for Failure {
                 write!(f, "it failed: {}", error.root_cause())?;
                 if error.downcast_ref() == Some(&Trap::StackOverflow) {
                     f.write_str("; raise `max_stack` under [server]")?;
+                }
+                if matches!(error.downcast_ref(), Some(ResourceTableError::Full))
+                    || error.root_cause().to_string().contains("handle limit exceeded")
+                {
+                    f.write_str("; raise `max_resources`")?;
                 }
                 let frames = error.downcast_ref().map_or(&[][..], WasmBacktrace::frames);
                 frames.iter().try_for_each(|frame| write!(f, "\n  in {}", describe(frame)))

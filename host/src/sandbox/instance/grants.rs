@@ -14,6 +14,8 @@ use crate::services::outbound::Outbound;
 #[derive(Clone, Default)]
 pub struct Grants {
     pub route: String,
+    /// The configured ones, as opposed to those of a request.
+    pub variables: Vec<(String, String)>,
     pub volumes: Vec<Volume>,
     /// Texts to strike from the guest's stderr, longest first.
     pub secrets: Vec<String>,

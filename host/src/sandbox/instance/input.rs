@@ -6,12 +6,23 @@ use std::sync::Arc;
 use super::{Pipe, Transcript};
 use crate::strings::Strings;
 
+#[derive(Default)]
 pub struct Input {
     pub environment: Strings,
     pub arguments: Strings,
-    pub stdin: Box<dyn Read + Send>,
+    /// For a wasi:http handler, with a whole URL. Its body is `stdin`.
+    pub request: Option<Box<http::request::Parts>>,
+    pub stdin: Stdin,
     pub stdout: Arc<Pipe>,
     pub transcript: Option<Transcript>,
     /// For the runs that a deploy makes, which must work while the host is overloaded.
     pub skips_queues: bool,
+}
+
+pub struct Stdin(pub Box<dyn Read + Send>);
+
+impl Default for Stdin {
+    fn default() -> Self {
+        Self(Box::new(std::io::empty()))
+    }
 }

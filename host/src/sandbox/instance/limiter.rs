@@ -1,4 +1,4 @@
-//! The caps on an instance's memories and tables.
+//! The caps on an instance's memories and tables, and on its time slices.
 
 use std::sync::Arc;
 
@@ -6,16 +6,30 @@ use bytesize::ByteSize;
 use wasmtime::{ResourceLimiterAsync, Result};
 
 use super::footprint::Footprint;
+use super::scheduler::FIRST_SLICE;
 
 pub struct Limiter {
     pub footprint: Arc<Footprint>,
+    slice_began: u64,
     memory_bytes: Growth,
     table_elements: Growth,
 }
 
 impl Limiter {
     pub fn new(footprint: Arc<Footprint>) -> Self {
-        Self { footprint, memory_bytes: Growth::default(), table_elements: Growth::default() }
+        let (slice_began, (memory_bytes, table_elements)) =
+            (footprint.program.scheduler.ticks(), Default::default());
+        Self { footprint, slice_began, memory_bytes, table_elements }
+    }
+
+    /// Gives way if the time slice is spent. Every import that can be long starts with this, as
+    /// Wasmtime looks at the epoch in loops only, and not between one call and the next.
+    pub async fn pace(&mut self) {
+        let program = &self.footprint.program;
+        if program.scheduler.ticks() >= self.slice_began + FIRST_SLICE {
+            Box::pin(program.clone().take_turn()).await;
+            self.slice_began = program.scheduler.ticks();
+        }
     }
 }
 

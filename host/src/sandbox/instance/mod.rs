@@ -1,5 +1,6 @@
 //! Runs one instance, within its limits.
 
+mod call;
 mod failure;
 mod footprint;
 mod grants;
@@ -15,11 +16,11 @@ mod volume;
 pub use failure::Failure;
 pub use footprint::{Footprint, NoMemory, refuse_huge_pages};
 pub use grants::Grants;
-pub use input::Input;
+pub use input::{Input, Stdin};
 pub use limiter::Limiter;
 pub use pipe::Pipe;
-pub use program::Program;
-pub use scheduler::{FIRST_SLICE, Scheduler};
-pub use stderr::Stderr;
+pub use program::{Entry, Program, confine};
+pub use scheduler::Scheduler;
+pub use stderr::{Channel, Stderr};
 pub use transcript::Transcript;
 pub use volume::Volume;

@@ -1,7 +1,9 @@
-//! A guest's stdout: a bounded buffer between the instance and whoever sends the response.
+//! A guest's output: a bounded buffer between the instance and whoever sends the response.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
+
+use http::response::Parts;
 
 /// The writer waits once this much is unread.
 const CAPACITY: usize = 64 << 10;
@@ -12,40 +14,83 @@ pub struct Pipe(Mutex<Inner>);
 
 #[derive(Default)]
 struct Inner {
+    /// From a guest that gives its status and headers apart from its output.
+    head: Option<Box<Parts>>,
     unread: Vec<u8>,
     reader: Option<Waker>,
     writer: Option<Waker>,
     discarding: bool,
     closed: bool,
+    flaw: Option<String>,
 }
 
+impl Inner {
+    fn room(&self) -> usize {
+        if self.unread.len() < CAPACITY { CAPACITY } else { 0 }
+    }
+
+    fn push(&mut self, bytes: &[u8]) {
+        if !self.discarding {
+            self.unread.extend_from_slice(bytes);
+        }
+        self.reader.take().into_iter().for_each(Waker::wake);
+    }
+}
+
+/// The guest's end.
 impl Pipe {
-    pub(in crate::sandbox) async fn write(&self, mut bytes: &[u8]) {
-        while !bytes.is_empty() {
-            let written = std::future::poll_fn(|cx| self.poll_write(cx, bytes)).await;
-            bytes = &bytes[written..];
+    pub(in crate::sandbox) fn begin(&self, head: Parts) {
+        self.lock().head = Some(Box::new(head));
+    }
+
+    pub(in crate::sandbox) async fn write(&self, bytes: &[u8]) {
+        for piece in bytes.chunks(CAPACITY) {
+            std::future::poll_fn(|cx| self.poll_write(cx, piece)).await;
         }
     }
 
-    fn poll_write(&self, cx: &Context<'_>, bytes: &[u8]) -> Poll<usize> {
+    /// Waits for room, and adds `piece`.
+    pub(in crate::sandbox) fn poll_write(&self, cx: &Context<'_>, piece: &[u8]) -> Poll<()> {
         let mut inner = self.lock();
-        if inner.discarding {
-            return Poll::Ready(bytes.len());
-        }
-        if inner.unread.len() >= CAPACITY {
+        if inner.room() == 0 {
             inner.writer = Some(cx.waker().clone());
             return Poll::Pending;
         }
-        let length = bytes.len().min(CAPACITY);
-        inner.unread.extend_from_slice(&bytes[..length]);
-        inner.reader.take().into_iter().for_each(Waker::wake);
-        Poll::Ready(length)
+        inner.push(piece);
+        Poll::Ready(())
     }
 
-    pub(in crate::sandbox) fn close(&self) {
+    /// How much may be written without a wait.
+    pub(in crate::sandbox) fn room(&self) -> usize {
+        self.lock().room()
+    }
+
+    /// Refuses what is well beyond the room that there was.
+    pub(in crate::sandbox) fn try_write(&self, bytes: &[u8]) -> bool {
         let mut inner = self.lock();
-        inner.closed = true;
-        inner.reader.take().into_iter().for_each(Waker::wake);
+        let fits = inner.unread.len() + bytes.len() <= 4 * CAPACITY;
+        if fits {
+            inner.push(bytes);
+        }
+        fits
+    }
+
+    /// `flaw` is why the output is not a whole response.
+    pub(in crate::sandbox) fn close(&self, flaw: Option<String>) {
+        let mut inner = self.lock();
+        (inner.closed, inner.flaw) = (true, flaw);
+        inner.push(&[]);
+    }
+}
+
+/// The reader's end.
+impl Pipe {
+    pub fn take_head(&self) -> Option<Box<Parts>> {
+        self.lock().head.take()
+    }
+
+    pub fn take_flaw(&self) -> Option<String> {
+        self.lock().flaw.take()
     }
 
     /// Whether the guest has said that it will write no more, though it may still run.

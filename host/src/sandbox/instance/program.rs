@@ -5,28 +5,63 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use wasmtime::{Instance, ModuleExport, PoolConcurrencyLimitError, UpdateDeadline};
-use wasmtime_wasi::I32Exit;
+use wasmtime::{ModuleExport, UpdateDeadline};
+use wasmtime_wasi::p2::bindings::CommandPre;
+use wasmtime_wasi_http::p2::bindings::ProxyPre;
 
-use super::footprint::{Footprint, NoMemory};
 use super::scheduler::{FIRST_SLICE, Scheduler};
-use super::{Failure, Grants, Input};
+use super::{Failure, Footprint, Grants, Input, Limiter, call};
 use crate::config::ServerLimits;
-use crate::sandbox::code::Compiled;
-use crate::sandbox::imports::module::State;
+use crate::report::Problem;
+use crate::sandbox::code::{Code, Compiled, CoreModule};
+use crate::sandbox::imports::{component, module};
 
 /// An entry point of a module, with its grants.
 pub struct Program {
     pub grants: Grants,
-    pub(in crate::sandbox) compiled: Arc<Compiled>,
-    pub(in crate::sandbox) entry: ModuleExport,
-    pub(in crate::sandbox) initialize: Option<ModuleExport>,
+    pub(in crate::sandbox) entry: Entry,
+    pub(super) initial_memory: u64,
+    /// Whether its file calls can run on the request's own thread. The trip to a blocking thread
+    /// costs several times what a read from the page cache does.
     pub(in crate::sandbox) reads_inline: bool,
-    pub(in crate::sandbox) scheduler: Arc<Scheduler>,
-    pub(in crate::sandbox) server: Arc<ServerLimits>,
+    pub(super) scheduler: Arc<Scheduler>,
+    pub(super) server: Arc<ServerLimits>,
+}
+
+pub enum Entry {
+    /// With the exports to call, in order.
+    Module(Arc<CoreModule>, Vec<ModuleExport>),
+    Command(CommandPre<component::State>),
+    Handler(ProxyPre<component::State>),
 }
 
 impl Program {
+    pub(in crate::sandbox) fn new(
+        compiled: &Compiled,
+        export: &str,
+        grants: Grants,
+        scheduler: Arc<Scheduler>,
+        server: Arc<ServerLimits>,
+    ) -> Result<Self, Problem> {
+        let volumes = &grants.volumes;
+        let mut reads_inline =
+            !volumes.is_empty() && volumes.iter().all(|volume| volume.read_only && volume.local);
+        let entry = match &compiled.code {
+            Code::Module(core) => {
+                reads_inline &= module::can_read_inline(core.linked.module());
+                let first = core.initialize.filter(|_| export != "_initialize");
+                Entry::Module(
+                    core.clone(),
+                    first.into_iter().chain([core.entry(export)?]).collect(),
+                )
+            }
+            Code::Command(command) => Entry::Command(command.clone()),
+            Code::Handler(handler) => Entry::Handler(handler.clone()),
+        };
+        let initial_memory = compiled.initial_memory;
+        Ok(Self { grants, entry, initial_memory, reads_inline, scheduler, server })
+    }
+
     /// Waits for a place, then runs a new instance. Dropping the future stops the guest.
     pub async fn run(self: &Arc<Self>, input: Input) -> Result<(), Failure> {
         let Grants { limits, quota, .. } = &self.grants;
@@ -42,22 +77,13 @@ impl Program {
             (in_module, in_host.await.map_err(|_| Failure::HostBusy)?)
         };
         let footprint = Arc::new(Footprint::new(self.clone(), input.skips_queues));
-        footprint.admit().await.map_err(|NoMemory| Failure::NoMemory)?;
+        footprint.admit().await.map_err(Failure::NoMemory)?;
         self.scheduler.wake();
 
         let run = pin!(self.instantiate_and_call(input, footprint.clone()));
-        let run = pin!(footprint.watch(self.compiled.initial_memory, run));
+        let run = pin!(footprint.watch(run));
         let outcome = within(limits.timeout, run).await.ok_or(Failure::Timeout(limits.timeout))?;
-        match outcome.map_err(|NoMemory| Failure::NoMemory)? {
-            Ok(()) => Ok(()),
-            Err(error) => match error.downcast_ref() {
-                Some(I32Exit(0)) => Ok(()),
-                Some(I32Exit(code)) => Err(Failure::Exit(*code)),
-                None if error.is::<PoolConcurrencyLimitError>() => Err(Failure::HostBusy),
-                None if error.is::<NoMemory>() => Err(Failure::NoMemory),
-                None => Err(Failure::Trap(error)),
-            },
-        }
+        outcome.map_err(Failure::NoMemory)?.map_err(Failure::from)
     }
 
     async fn instantiate_and_call(
@@ -69,46 +95,33 @@ impl Program {
         if self.grants.quota.turns.available_permits() == 0 {
             Box::pin(self.clone().take_turn()).await;
         }
-        let mut store = self.store(input, footprint);
-        let outcome = async {
-            let instance = self.compiled.linked.instantiate_async(&mut store).await?;
-            for export in self.initialize.iter().chain([&self.entry]) {
-                call(&mut store, instance, export).await?;
-            }
-            Ok(())
+        let limiter = Limiter::new(footprint);
+        // Components are boxed, so that a core module's request does not carry their size.
+        match &self.entry {
+            Entry::Module(core, exports) => call::module(core, exports, input, limiter).await,
+            Entry::Command(command) => Box::pin(call::command(command, input, limiter)).await,
+            Entry::Handler(handler) => Box::pin(call::handler(handler, input, limiter)).await,
         }
-        .await;
-        store.data_mut().stock.take_fault().map_or(outcome, Err)
     }
 
-    pub(in crate::sandbox) async fn take_turn(self: Arc<Self>) {
+    pub(super) async fn take_turn(self: Arc<Self>) {
         self.scheduler.take_turn(&self.grants.quota).await;
-    }
-
-    pub(in crate::sandbox) fn store(
-        self: &Arc<Self>,
-        input: Input,
-        footprint: Arc<Footprint>,
-    ) -> wasmtime::Store<State> {
-        let engine = self.compiled.linked.module().engine();
-        let mut store = wasmtime::Store::new(engine, State::new(self.clone(), input, footprint));
-        store.limiter_async(|state| &mut state.limiter);
-        store.set_epoch_deadline(FIRST_SLICE);
-        store.epoch_deadline_callback(|store| {
-            Ok(UpdateDeadline::YieldCustom(1, Box::pin(store.data().program.clone().take_turn())))
-        });
-        store
     }
 }
 
-async fn call(
-    store: &mut wasmtime::Store<State>,
-    instance: Instance,
-    export: &ModuleExport,
-) -> wasmtime::Result<()> {
-    let function = instance.get_module_export(&mut *store, export).and_then(|e| e.into_func());
-    let function = function.ok_or_else(|| wasmtime::format_err!("the entry point is gone"))?;
-    function.typed::<(), ()>(&*store)?.call_async(store, ()).await
+/// Wasmtime's home for one instance, with its limits on.
+pub fn confine<T: AsMut<Limiter> + Send>(
+    engine: &wasmtime::Engine,
+    state: T,
+) -> wasmtime::Store<T> {
+    let mut home = wasmtime::Store::new(engine, state);
+    home.limiter_async(|state| state.as_mut());
+    home.set_epoch_deadline(FIRST_SLICE);
+    home.epoch_deadline_callback(|mut home| {
+        let program = home.data_mut().as_mut().footprint.program.clone();
+        Ok(UpdateDeadline::YieldCustom(1, Box::pin(program.take_turn())))
+    });
+    home
 }
 
 /// A timeout whose timer is set when `future` first waits. A guest does that within its first

@@ -11,8 +11,17 @@ use crate::report::cause;
 /// What a line costs at least, since the log adds a time and a route to each.
 const LEAST_COST: u64 = 32;
 
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Channel {
+    #[default]
+    Stderr,
+    /// That of a guest whose response goes another way.
+    Stdout,
+}
+
 #[derive(Default)]
 pub struct Stderr {
+    channel: Channel,
     line: Vec<u8>,
     spent: u64,
     capped: bool,
@@ -23,6 +32,13 @@ pub struct Stderr {
 impl Stderr {
     pub fn new(transcript: Option<Transcript>) -> Self {
         Self { transcript, ..Self::default() }
+    }
+
+    pub fn switch_to(&mut self, channel: Channel, grants: &Grants) {
+        if channel != self.channel {
+            self.flush(grants);
+            self.channel = channel;
+        }
     }
 
     pub fn write(&mut self, bytes: &[u8], grants: &Grants) {
@@ -63,7 +79,8 @@ impl Stderr {
         }
         let text = text.trim_end_matches(['\r', '\n']);
         if !text.is_empty() {
-            tracing::info!(target: "dayfly::stderr", route = grants.route, "stderr: {text}");
+            let name = if self.channel == Channel::Stdout { "stdout" } else { "stderr" };
+            tracing::info!(target: "dayfly::stderr", route = grants.route, "{name}: {text}");
         }
     }
 

@@ -11,7 +11,7 @@ use super::memory;
 use super::state::State;
 use crate::sandbox::Grants;
 use crate::sandbox::instance::NoMemory;
-use crate::services::outbound::{self, Call};
+use crate::services::outbound::{self, Call, Payload};
 
 const MODULE: &str = "wasi_experimental_http";
 /// What an open response counts as, beyond its headers and body.
@@ -50,7 +50,7 @@ pub fn add_to(linker: &mut Linker<State>) -> wasmtime::Result<()> {
     linker.func_wrap_async(MODULE, "req", |mut caller, arguments| {
         Box::new(async move {
             let (memory, state) = State::of(&mut caller)?;
-            state.pace().await;
+            state.limiter.pace().await;
             Ok(code(request(memory, state, arguments).await))
         })
     })?;
@@ -135,7 +135,7 @@ async fn request(memory: &mut [u8], state: &mut State, arguments: Arguments) -> 
         url,
         method: method.filter(|method| method != Method::CONNECT).ok_or(Code::BadMethod)?,
         headers: parse_headers(text(memory, headers, headers_size)?).ok_or(Code::BadHeaders)?,
-        body: Bytes::copy_from_slice(input(memory, body, body_size)?),
+        body: Payload::Whole(Bytes::copy_from_slice(input(memory, body, body_size)?)),
     };
     writable(memory, [(status_at, 2), (handle_at, 4)])?;
 
@@ -169,19 +169,9 @@ async fn request(memory: &mut [u8], state: &mut State, arguments: Arguments) -> 
     output(memory, handle_at, &handle.to_le_bytes())
 }
 
-/// Logs what the guest's code cannot tell the operator.
 fn explain(grants: &Grants, error: outbound::Error) -> Code {
-    let (code, message) = match error {
-        outbound::Error::Denied(origin) => {
-            (Code::Denied, format!("was denied; to allow it, add \"{origin}\" to `allowed_hosts`"))
-        }
-        outbound::Error::TooLarge => {
-            (Code::Failed, "got too large a response; raise `http_max_response`".into())
-        }
-        outbound::Error::Failed(cause) => (Code::Failed, format!("failed: {cause}")),
-    };
-    grants.warn(format_args!("an outbound call {message}"));
-    code
+    grants.warn(&error);
+    if matches!(error, outbound::Error::Denied(_)) { Code::Denied } else { Code::Failed }
 }
 
 /// As in WAGI, the last of a repeated name stands.

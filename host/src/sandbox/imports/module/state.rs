@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use wasmtime::{Caller, Memory, format_err};
+use wasmtime::{Caller, Memory, ModuleExport, format_err};
 
 use super::http::Responses;
 use super::wasi::{Descriptors, Stock};
-use crate::sandbox::instance::{FIRST_SLICE, Footprint, Input, Limiter, Program, Stderr};
+use crate::sandbox::code::CoreModule;
+use crate::sandbox::instance::{Input, Limiter, Program, Stderr};
 
 pub struct State {
     pub program: Arc<Program>,
@@ -18,15 +19,15 @@ pub struct State {
     /// What the last read of a store gave, until the guest takes it.
     pub store_result: Vec<u8>,
     pub limiter: Limiter,
-    slice_began: u64,
+    memory_export: Option<ModuleExport>,
     memory: Option<Memory>,
 }
 
 impl State {
-    pub fn new(program: Arc<Program>, input: Input, footprint: Arc<Footprint>) -> Self {
+    pub fn new(core: &CoreModule, input: Input, limiter: Limiter) -> Self {
         Self {
-            slice_began: program.scheduler.ticks(),
-            program,
+            program: limiter.footprint.program.clone(),
+            memory_export: core.memory,
             stderr: Stderr::new(input.transcript.clone()),
             input,
             descriptors: Descriptors::default(),
@@ -34,16 +35,7 @@ impl State {
             responses: Responses::default(),
             store_result: Vec::new(),
             memory: None,
-            limiter: Limiter::new(footprint),
-        }
-    }
-
-    /// Gives way if the time slice is spent. Every import that can be long starts with this, as
-    /// Wasmtime looks at the epoch in loops only, and not between one call and the next.
-    pub async fn pace(&mut self) {
-        if self.program.scheduler.ticks() >= self.slice_began + FIRST_SLICE {
-            Box::pin(self.program.clone().take_turn()).await;
-            self.slice_began = self.program.scheduler.ticks();
+            limiter,
         }
     }
 
@@ -54,7 +46,7 @@ impl State {
         let memory = match caller.data().memory {
             Some(memory) => memory,
             None => {
-                let export = caller.data().program.compiled.memory;
+                let export = caller.data().memory_export;
                 let memory =
                     export.and_then(|export| caller.get_module_export(&export)?.into_memory());
                 *caller
@@ -70,5 +62,11 @@ impl State {
 impl Drop for State {
     fn drop(&mut self) {
         self.stderr.flush(&self.program.grants);
+    }
+}
+
+impl AsMut<Limiter> for State {
+    fn as_mut(&mut self) -> &mut Limiter {
+        &mut self.limiter
     }
 }

@@ -4,9 +4,7 @@
 use wasmtime::{Caller, Linker, Result};
 
 use super::{SUCCESS, stock};
-use crate::machine::DESCRIPTORS;
-use crate::quota::Claim;
-use crate::sandbox::Grants;
+use crate::sandbox::imports::files::Allowance;
 use crate::sandbox::imports::module::State;
 
 const TOO_MANY_OPEN_FILES: i32 = 33;
@@ -23,14 +21,13 @@ pub struct Descriptors {
     streams: [Option<u32>; 3],
     /// The numbers of what `path_open` gave.
     files: Vec<u32>,
-    claim: Option<Claim>,
-    refused_before: bool,
+    allowance: Allowance,
 }
 
 impl Default for Descriptors {
     fn default() -> Self {
         let streams = [Some(0), Some(1), Some(2)];
-        Self { streams, files: Vec::new(), claim: None, refused_before: false }
+        Self { streams, files: Vec::new(), allowance: Allowance::default() }
     }
 }
 
@@ -40,31 +37,11 @@ impl Descriptors {
         Some([Stream::Stdin, Stream::Stdout, Stream::Stderr][index])
     }
 
-    /// Makes room for one more file, if the instance and its module may have it.
-    fn reserve(&mut self, grants: &Grants) -> bool {
-        let claim = self.claim.get_or_insert_with(|| grants.quota.open_files.claim());
-        let refusal = if self.files.len() >= grants.limits.max_open_files {
-            "it has too many files open; raise `max_open_files`"
-        } else if !claim.grow(1, *DESCRIPTORS / 4) {
-            "its instances hold a quarter of the host's descriptors; raise `ulimit -n`"
-        } else {
-            return true;
-        };
-        if !std::mem::replace(&mut self.refused_before, true) {
-            grants.warn(refusal);
-        }
-        false
-    }
-
-    fn release(&mut self) {
-        self.claim.iter_mut().for_each(|claim| claim.shrink(1));
-    }
-
     fn closed(&mut self, fd: u32) {
         self.streams.iter_mut().for_each(|number| *number = number.filter(|number| *number != fd));
         if let Some(index) = self.files.iter().position(|number| *number == fd) {
             self.files.swap_remove(index);
-            self.release();
+            self.allowance.release();
         }
     }
 
@@ -109,13 +86,13 @@ async fn fd_renumber(mut caller: Caller<'_, State>, from: u32, to: u32) -> Resul
 
 fn note_end_of_output(state: &State) {
     if state.descriptors.streams[Stream::Stdout as usize].is_none() {
-        state.input.stdout.close();
+        state.input.stdout.close(None);
     }
 }
 
 async fn path_open(mut caller: Caller<'_, State>, call: stock::PathOpen) -> Result<i32> {
     let (memory, state) = State::of(&mut caller)?;
-    if !state.descriptors.reserve(&state.program.grants) {
+    if !state.descriptors.allowance.reserve(&state.program.grants) {
         return Ok(TOO_MANY_OPEN_FILES);
     }
     match stock::path_open(state, memory, call).await? {
@@ -124,7 +101,7 @@ async fn path_open(mut caller: Caller<'_, State>, call: stock::PathOpen) -> Resu
             Ok(SUCCESS)
         }
         Err(errno) => {
-            state.descriptors.release();
+            state.descriptors.allowance.release();
             Ok(errno)
         }
     }

@@ -55,7 +55,7 @@ pub type Transfer = (u32, u32, u32, u32);
 async fn fd_read(mut caller: Caller<'_, State>, call: Transfer) -> Result<i32> {
     let (fd, list, count, result_at) = call;
     let (memory, state) = State::of(&mut caller)?;
-    state.pace().await;
+    state.limiter.pace().await;
     if state.descriptors.stream(fd) != Some(Stream::Stdin) {
         let mut sizes = (0..count)
             .map_while(|index| buffer(memory, list, index).ok())
@@ -66,7 +66,7 @@ async fn fd_read(mut caller: Caller<'_, State>, call: Transfer) -> Result<i32> {
     let mut total = 0u32;
     for index in 0..count.min(MOST_BUFFERS) {
         let buffer = buffer(memory, list, index)?;
-        let (room, read) = (buffer.len(), state.input.stdin.read(&mut memory[buffer])?);
+        let (room, read) = (buffer.len(), state.input.stdin.0.read(&mut memory[buffer])?);
         total = total.saturating_add(read as u32);
         if read < room || total >= MOST_PER_CALL {
             break;
@@ -81,7 +81,7 @@ async fn fd_read(mut caller: Caller<'_, State>, call: Transfer) -> Result<i32> {
 async fn fd_write(mut caller: Caller<'_, State>, call: Transfer) -> Result<i32> {
     let (fd, list, count, result_at) = call;
     let (memory, state) = State::of(&mut caller)?;
-    state.pace().await;
+    state.limiter.pace().await;
     let Some(stream @ (Stream::Stdout | Stream::Stderr)) = state.descriptors.stream(fd) else {
         return Box::pin(stock::fd_write(state, memory, call)).await;
     };

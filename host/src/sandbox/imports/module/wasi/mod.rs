@@ -30,10 +30,7 @@ pub fn add_to(linker: &mut Linker<State>) -> wasmtime::Result<()> {
     Ok(())
 }
 
-/// Whether a module's file calls can run on the request's own thread. The trip to a blocking
-/// thread costs several times what a read from the page cache does.
-pub fn can_read_inline(module: &wasmtime::Module, volumes: &[crate::sandbox::Volume]) -> bool {
-    !volumes.is_empty()
-        && volumes.iter().all(|volume| volume.read_only && volume.local)
-        && module.imports().all(|import| import.module() != MODULES[1])
+/// The guards that inline file calls need are not in `wasi_unstable`.
+pub fn can_read_inline(module: &wasmtime::Module) -> bool {
+    module.imports().all(|import| import.module() != MODULES[1])
 }

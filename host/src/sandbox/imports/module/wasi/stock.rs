@@ -1,23 +1,21 @@
 //! The way into wasmtime-wasi. Its generated preview 1 functions carry no promise of stability,
 //! so this is the only file that calls them.
 
-use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-use wasmtime::{Caller, Linker, Result, format_err};
+use wasmtime::{Caller, Linker, Result};
 use wasmtime_wasi::p1::WasiP1Ctx;
 use wasmtime_wasi::p1::types::{
     Errno, Event, EventFdReadwrite, Eventrwflags, Eventtype, Filetype, Lookupflags, Subclockflags,
     Subscription, SubscriptionU,
 };
 use wasmtime_wasi::p1::wasi_snapshot_preview1::{self as abi, WasiSnapshotPreview1};
-use wasmtime_wasi::{FsPerms, WasiCtxBuilder};
 use wiggle::GuestMemory::Unshared;
 use wiggle::GuestPtr;
 
 use super::SUCCESS;
 use super::direct::Transfer;
-use crate::sandbox::Program;
+use crate::sandbox::imports::files::{NO_PIPES, lengthy, open_volumes};
 use crate::sandbox::imports::module::State;
 use crate::sandbox::imports::module::memory;
 
@@ -73,10 +71,8 @@ pub fn add_to(linker: &mut Linker<State>) -> Result<()> {
 fn context(state: &mut State) -> &mut WasiP1Ctx {
     let Stock { context, fault } = &mut state.stock;
     let context = context.get_or_insert_with(|| {
-        Box::new(build(&state.program).unwrap_or_else(|error| {
-            *fault = Some(error);
-            WasiCtxBuilder::new().build_p1()
-        }))
+        let builder = open_volumes(&state.program).map_err(|error| *fault = Some(error));
+        Box::new(builder.unwrap_or_default().build_p1())
     });
     context.set_hostcall_fuel(BYTES_PER_CALL);
     context
@@ -86,42 +82,6 @@ fn context_for_transfer(state: &mut State) -> &mut WasiP1Ctx {
     let context = context(state);
     context.set_hostcall_fuel(BYTES_PER_TRANSFER);
     context
-}
-
-/// Volumes are opened anew each time, so a folder that is swapped for another is seen at once.
-fn build(program: &Program) -> Result<WasiP1Ctx> {
-    let mut builder = WasiCtxBuilder::new();
-    builder.allow_blocking_current_thread(program.reads_inline);
-    for volume in &program.grants.volumes {
-        let permissions = if volume.read_only { FsPerms::ReadOnly } else { FsPerms::ReadWrite };
-        let mut preopen = || match volume.beneath.as_os_str().is_empty() {
-            true => builder.preopened_dir(&volume.host, &volume.guest, permissions).map(drop),
-            // wasmtime-wasi takes only a path, so it is given one for the folder that is already open.
-            false => {
-                let folder = volume.open()?;
-                builder
-                    .preopened_dir(
-                        format!("/dev/fd/{}", folder.as_raw_fd()),
-                        &volume.guest,
-                        permissions,
-                    )
-                    .map(drop)
-            }
-        };
-        preopen()
-            .map_err(|error| format_err!("cannot open the volume at {}: {error}", volume.guest))?;
-    }
-    Ok(builder.build_p1())
-}
-
-/// Runs a call that may be long. If it is inline, the thread's other tasks move elsewhere first.
-async fn lengthy<T>(inline: bool, call: impl Future<Output = T>) -> T {
-    let mut call = std::pin::pin!(call);
-    std::future::poll_fn(|cx| match inline {
-        true => tokio::task::block_in_place(|| call.as_mut().poll(cx)),
-        false => call.as_mut().poll(cx),
-    })
-    .await
 }
 
 /// `size` is the most that it may read.
@@ -145,14 +105,14 @@ type Positioned = (i32, i32, i32, i64, i32);
 
 async fn fd_pread(mut caller: Caller<'_, State>, call: Positioned) -> Result<i32> {
     let ((fd, list, count, at, result), (memory, state)) = (call, State::of(&mut caller)?);
-    state.pace().await;
+    state.limiter.pace().await;
     abi::fd_pread(context_for_transfer(state), &mut Unshared(memory), fd, list, count, at, result)
         .await
 }
 
 async fn fd_pwrite(mut caller: Caller<'_, State>, call: Positioned) -> Result<i32> {
     let ((fd, list, count, at, result), (memory, state)) = (call, State::of(&mut caller)?);
-    state.pace().await;
+    state.limiter.pace().await;
     abi::fd_pwrite(context_for_transfer(state), &mut Unshared(memory), fd, list, count, at, result)
         .await
 }
@@ -162,7 +122,7 @@ async fn random_get(mut caller: Caller<'_, State>, (at, length): (u32, u32)) -> 
     let (memory, state) = State::of(&mut caller)?;
     let range = memory::range(memory, at, length)?;
     for piece in memory[range].chunks_mut(PIECE) {
-        state.pace().await;
+        state.limiter.pace().await;
         let length = piece.len() as i32;
         match abi::random_get(context(state), &mut Unshared(piece), 0, length)? {
             SUCCESS => {}
@@ -174,7 +134,7 @@ async fn random_get(mut caller: Caller<'_, State>, (at, length): (u32, u32)) -> 
 
 async fn fd_readdir(mut caller: Caller<'_, State>, call: Positioned) -> Result<i32> {
     let ((fd, buffer, size, cookie, result), (memory, state)) = (call, State::of(&mut caller)?);
-    state.pace().await;
+    state.limiter.pace().await;
     let (inline, guest) = (state.program.reads_inline, &mut Unshared(memory));
     lengthy(inline, abi::fd_readdir(context(state), guest, fd, buffer, size, cookie, result)).await
 }
@@ -232,7 +192,7 @@ pub async fn path_open(
         let found = context(state).path_filestat_get(guest, dir.into(), follow, name).await;
         let plain = [Filetype::RegularFile, Filetype::Directory, Filetype::SymbolicLink];
         if found.is_ok_and(|found| !plain.contains(&found.filetype)) {
-            state.program.grants.warn("a pipe or a device cannot be opened in a read-only volume");
+            state.program.grants.warn(NO_PIPES);
             return Ok(Err(Errno::Notsup as i32));
         }
     }

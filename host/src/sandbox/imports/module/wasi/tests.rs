@@ -12,8 +12,10 @@ use wasmtime_wasi::p2::pipe::{MemoryInputPipe, MemoryOutputPipe};
 use wasmtime_wasi::{FsPerms, WasiCtxBuilder};
 
 use crate::digest::Digest;
-use crate::sandbox::instance::Footprint;
-use crate::sandbox::{Compiled, Grants, Input, Pipe, Sandbox, Volume};
+use crate::sandbox::code::Code;
+use crate::sandbox::imports::module::State;
+use crate::sandbox::instance::{Footprint, Limiter, confine};
+use crate::sandbox::{Compiled, Grants, Input, Pipe, Sandbox, Stdin, Volume};
 use crate::strings::Strings;
 
 const STDIN: &[u8] = b"the quick brown fox jumps over the lazy dog";
@@ -128,7 +130,7 @@ impl Pair {
         environment.push(["LONGER=é"]);
         arguments.push(["/path"]);
         arguments.push([""]);
-        let (stdin, stdout) = (Box::new(Cursor::new(STDIN)), Arc::new(Pipe::default()));
+        let (stdin, stdout) = (Stdin(Box::new(Cursor::new(STDIN))), Arc::new(Pipe::default()));
         let footprint = Arc::new(Footprint::new(program.clone(), true));
         let input = Input {
             environment,
@@ -136,10 +138,13 @@ impl Pair {
             stdin,
             stdout: stdout.clone(),
             transcript: None,
+            request: None,
             skips_queues: false,
         };
-        let mut store = program.store(input, footprint);
-        let instance = self.ours.linked.instantiate_async(&mut store).await.unwrap();
+        let Code::Module(core) = &self.ours.code else { unreachable!() };
+        let state = State::new(core, input, Limiter::new(footprint));
+        let mut store = confine(core.linked.module().engine(), state);
+        let instance = core.linked.instantiate_async(&mut store).await.unwrap();
         (trace(&mut store, instance, calls).await, stdout.take())
     }
 

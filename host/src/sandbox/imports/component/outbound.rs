@@ -1,0 +1,200 @@
+//! `wasi:http/outgoing-handler`, through the host's own client.
+
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderName, Method, Request, Response};
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::{Body, Frame};
+use tokio::time::{Instant, timeout, timeout_at};
+use url::Url;
+use wasmtime_wasi_http::{Error, ForbiddenHeaderFilter, RequestOptions, WasiBody, WasiHttpHooks};
+
+use crate::log::RequestId;
+use crate::quota::{Budget, Claim};
+use crate::sandbox::Grants;
+use crate::sandbox::imports::files::take_descriptor;
+use crate::sandbox::instance::Footprint;
+use crate::services::outbound::{self, Call, Payload, Reply};
+
+/// Each has a socket.
+const MOST_CALLS: usize = 128;
+/// A body that is finished within these is sent whole, and so can follow a redirect.
+const GATHER_BYTES: usize = 256 << 10;
+const GATHER_TIME: Duration = Duration::from_millis(100);
+/// What an open call counts as, for that and for its connection's buffers.
+const MEMORY_PER_CALL: u64 = 512 << 10;
+
+pub struct Hooks {
+    footprint: Arc<Footprint>,
+    calls: Option<Budget>,
+}
+
+type Done = Box<dyn Future<Output = Result<(), Error>> + Send>;
+
+impl Hooks {
+    pub fn new(footprint: Arc<Footprint>) -> Self {
+        Self { footprint, calls: None }
+    }
+}
+
+impl WasiHttpHooks for Hooks {
+    /// Frameworks set `Connection` and its kin as a matter of course. As under CGI, that is no
+    /// error, and the host drops them.
+    fn is_forbidden_header(&mut self, _: &HeaderName) -> bool {
+        false
+    }
+
+    fn forbidden_header_filter(&mut self) -> ForbiddenHeaderFilter {
+        Arc::new(|_| false)
+    }
+
+    fn set_host_header(&mut self) -> bool {
+        false
+    }
+
+    fn p2_outgoing_body_buffer_chunks(&mut self) -> usize {
+        7
+    }
+
+    fn p2_outgoing_body_chunk_size(&mut self) -> usize {
+        64 << 10
+    }
+
+    fn send_request(
+        &mut self,
+        request: Request<WasiBody>,
+        options: Option<RequestOptions>,
+        _: Done,
+    ) -> Box<dyn Future<Output = Result<(Response<WasiBody>, Done), Error>> + Send> {
+        let open = Open::new(self.footprint.clone(), self.calls.get_or_insert_default());
+        let call = async move {
+            let response = open?.send(request, options.unwrap_or_default()).await?;
+            Ok((response, Box::new(async { Ok(()) }) as Done))
+        };
+        // It runs on a task of its own.
+        Box::new(RequestId::current().unwrap_or_else(RequestId::new).scope(call))
+    }
+}
+
+/// A call, until the guest has read or dropped its response.
+struct Open {
+    footprint: Arc<Footprint>,
+    memory: u64,
+    _claims: [Claim; 2],
+}
+
+impl Open {
+    fn new(footprint: Arc<Footprint>, calls: &Budget) -> Result<Self, Error> {
+        let grants = &footprint.program.grants;
+        let (mut call, mut socket) = (calls.claim(), grants.quota.open_files.claim());
+        let admitted = match call.grow(1, MOST_CALLS.min(grants.limits.http_max_concurrency) as u64)
+        {
+            true => take_descriptor(&mut socket),
+            false => Err("it has too many calls open; end some, or raise `http_max_concurrency`"),
+        };
+        admitted.map_err(|refusal| {
+            grants.warn(refusal);
+            Error::ConnectionLimitReached
+        })?;
+        Ok(Self { footprint, memory: 0, _claims: [call, socket] })
+    }
+
+    fn grants(&self) -> &Grants {
+        &self.footprint.program.grants
+    }
+
+    async fn send(
+        mut self,
+        request: Request<WasiBody>,
+        options: RequestOptions,
+    ) -> Result<Response<WasiBody>, Error> {
+        let (head, body) = request.into_parts();
+        let url = Url::parse(&head.uri.to_string()).map_err(|_| Error::HttpRequestUriInvalid)?;
+        if head.method == Method::CONNECT {
+            return Err(Error::HttpRequestMethodInvalid);
+        }
+        let Grants { outbound, limits, .. } = self.grants();
+        let client = outbound::admit(outbound.as_ref(), &url).map_err(|e| self.explain(e))?.clone();
+        let max_response = limits.http_max_response;
+        let reserved = self.footprint.buffer(MEMORY_PER_CALL).await;
+        reserved.map_err(|why| self.explain(outbound::Error::Failed(why.to_string())))?;
+        self.memory = MEMORY_PER_CALL;
+
+        let call =
+            Call { method: head.method, url, headers: head.headers, body: gather(body).await? };
+        // The client is shared, so the time to connect cannot be told apart.
+        let patience = options.first_byte_timeout.map_or(Duration::MAX, |first_byte| {
+            first_byte.saturating_add(options.connect_timeout.unwrap_or_default())
+        });
+        let reply = timeout(patience, client.send(call, max_response)).await;
+        let mut reply =
+            reply.map_err(|_| Error::ConnectionReadTimeout)?.map_err(|e| self.explain(e))?;
+
+        let (status, headers) = (reply.status, std::mem::take(&mut reply.headers));
+        let patience = options.between_bytes_timeout.unwrap_or(Duration::MAX);
+        let next = move |(open, mut reply): (Self, Reply)| async move {
+            let piece = timeout(patience, reply.piece()).await;
+            let piece =
+                piece.map_err(|_| Error::ConnectionReadTimeout)?.map_err(|e| open.explain(e))?;
+            Ok(piece.map(|piece| (Frame::data(piece), (open, reply))))
+        };
+        let pieces = futures_util::stream::try_unfold((self, reply), next);
+        let mut response = Response::new(StreamBody::new(pieces).boxed_unsync());
+        (*response.status_mut(), *response.headers_mut()) = (status, headers);
+        Ok(response)
+    }
+
+    fn explain(&self, error: outbound::Error) -> Error {
+        self.grants().warn(&error);
+        match error {
+            outbound::Error::Denied(_) => Error::HttpRequestDenied,
+            outbound::Error::TooLarge => Error::HttpResponseBodySize(None),
+            outbound::Error::Failed(cause) => Error::InternalError(Some(cause)),
+        }
+    }
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        self.footprint.free_buffer(self.memory);
+    }
+}
+
+async fn gather(mut body: WasiBody) -> Result<Payload, Error> {
+    let (mut start, deadline) = (Vec::new(), Instant::now() + GATHER_TIME);
+    while start.len() <= GATHER_BYTES
+        && let Ok(frame) = timeout_at(deadline, body.frame()).await
+    {
+        match frame.transpose()? {
+            Some(frame) => start.extend(frame.data_ref().into_iter().flatten()),
+            None => return Ok(Payload::Whole(start.into())),
+        }
+    }
+    let rest = Resumed { start: start.into(), rest: Mutex::new(body) };
+    Ok(Payload::Streamed(Some(reqwest::Body::wrap(rest))))
+}
+
+struct Resumed {
+    start: Bytes,
+    /// Only to be `Sync`, as reqwest wants.
+    rest: Mutex<WasiBody>,
+}
+
+impl Body for Resumed {
+    type Data = Bytes;
+    type Error = Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
+        if !self.start.is_empty() {
+            return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.start)))));
+        }
+        Pin::new(self.rest.get_mut().unwrap_or_else(PoisonError::into_inner)).poll_frame(cx)
+    }
+}
