@@ -148,3 +148,9 @@ fn a_compressed_stream_still_flushes() {
         assert_eq!(decoded(&reply), "first second");
     }
 }
+
+crate::support::also_for_components!(
+    the_coding_follows_accept_encoding,
+    a_compressed_stream_still_flushes,
+    lengths_and_digests_of_the_plain_body_do_not_survive,
+);

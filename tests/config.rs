@@ -53,7 +53,7 @@ fn a_module_that_would_fail_every_request_stops_the_load() {
         (b"<html>", "not WebAssembly"),
         (b"(module (func", "not valid WebAssembly text"),
         (b"\0asm\x01\0\0\0\x01\x7f", "not a valid module"),
-        (b"\0asm\x0d\0\x01\0", "a component, not a core module"),
+        (b"\0asm\x0d\0\x01\0", "a component that exports nothing"),
         (br#"(module (import "env" "alert" (func)))"#, "imports `env::alert`"),
         (br#"(module (import "env" "f" (func)) (import "env" "invoke_v" (func)))"#, "Emscripten"),
         (br#"(module (import "wasi" "thread-spawn" (func)))"#, "threads are not supported"),

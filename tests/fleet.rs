@@ -32,7 +32,7 @@ fn host(registry: &Server, redis: &Server) -> Host {
         ))
         .config(&format!("[stores.tally]\n{url}\n[stores.sessions]\n{url}"))
         .server("poll_interval = '200ms'\ntrusted_proxies = ['127.0.0.1']")
-        .env("DAYFLY_CACHE_DIR", env!("CARGO_TARGET_TMPDIR"))
+        .sharing_code()
         .env("DOCKER_CONFIG", ".")
         .args(&["--module-cache", "pulled", "--access-log"])
         .start()

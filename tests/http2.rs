@@ -142,3 +142,8 @@ fn a_connection_over_the_limit_is_sent_away_and_its_client_served_once_there_is_
         panic!("it was refused for as long as it kept asking");
     });
 }
+
+crate::support::also_for_components!(
+    a_failure_while_streaming_resets_the_stream,
+    streams_on_one_connection_keep_their_bodies_apart,
+);

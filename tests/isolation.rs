@@ -78,17 +78,14 @@ fn a_closed_descriptor_is_open_again_for_the_next_request() {
 
 #[test]
 fn random_bytes_differ_per_request() {
-    let draw = "(drop (call $random_get (global.get $buffer) (i32.const 16)))
-                (call $send (i32.const 1) (global.get $buffer) (i32.const 16))";
-    let host = Host::of(&Guest::ok().then(draw), "");
+    let host = Host::of(&Guest::ok().print_random(), "");
     assert_eq!((0..50).map(|_| host.get("/").body).collect::<HashSet<_>>().len(), 50);
 }
 
 #[test]
 fn secrets_reach_their_module_alone_and_show_nowhere() {
     let guest = Guest::ok().print_environment().log("key=from-a-file, from-the-host\n");
-    let keys =
-        r#"environment = { A = { from_env = "OUTER" }, B = { from_file = "b" }, C = "in-place" }"#;
+    let keys = "environment.A.from_env = 'OUTER'\nenvironment.B.from_file = 'b'\nenvironment.C = 'in-place'";
     let site = Site::new().route("/mine", &guest, keys).route(
         "/other",
         &Guest::ok().print_environment(),
@@ -120,3 +117,8 @@ fn without_room_for_the_pool_instances_are_allocated_on_demand() {
     host.await_log("allocated on demand");
     in_parallel(4, |_| (0..3).for_each(|_| assert_eq!(host.get("/").text(), "11111")));
 }
+
+crate::support::also_for_components!(
+    random_bytes_differ_per_request,
+    secrets_reach_their_module_alone_and_show_nowhere,
+);

@@ -28,7 +28,7 @@ fn cpython_runs_a_wsgi_app() {
         environment = { SCRIPT_FILENAME = "/app/wsgi.py", DOCUMENT_ROOT = "/app" }"#;
     let site = Site::new().file("app/wsgi.py", include_str!("guests/wsgi.py"));
     let site = site.config(&entry("/py/...", python.to_str().unwrap(), keys));
-    let host = site.env("DAYFLY_CACHE_DIR", env!("CARGO_TARGET_TMPDIR")).start();
+    let host = site.sharing_code().start();
 
     let request = host.request("POST", "/py/caf%C3%A9?-c&x").header("Host", "site.test");
     let reply = request.header("Content-Type", "text/plain").body("é").send();

@@ -1,6 +1,6 @@
 //! What one instance and one module may use.
 
-use crate::support::{Guest, Host, Site, VOLUME, assert_mentions, in_parallel};
+use crate::support::{Guest, Host, Kind, Site, VOLUME, assert_mentions, in_parallel};
 
 #[track_caller]
 fn assert_advises(host: &Host, key: &str) {
@@ -8,9 +8,22 @@ fn assert_advises(host: &Host, key: &str) {
 }
 
 #[test]
-fn loops_sleeps_and_start_functions_time_out() {
-    let at_start = Guest::new().item("(func $early (loop $again (br $again))) (start $early)");
-    for guest in [Guest::new().spin(), Guest::new().sleep(3_600_000), at_start] {
+fn a_start_function_times_out() {
+    let guest = Guest::new().item("(func $early (loop $again (br $again))) (start $early)");
+    assert_eq!(Host::of(&guest, "timeout = '100ms'").get("/").status, 504);
+}
+
+#[test]
+fn a_guest_that_needs_too_much_memory_fails() {
+    assert_eq!(Host::of(&Guest::ok().hog(8), "max_memory = '12MiB'").get("/").status, 200);
+    let host = Host::of(&Guest::new().hog(13), "max_memory = '12MiB'");
+    assert_eq!(host.get("/").status, 500);
+    assert_advises(&host, "max_memory");
+}
+
+#[test]
+fn loops_and_sleeps_time_out() {
+    for guest in [Guest::new().spin(), Guest::new().sleep(3_600_000)] {
         let volume = "volumes = { '/' = { path = 'data', read_only = true } }";
         let host = Host::of(&guest, &format!("timeout = '100ms'\n{volume}"));
         assert_eq!(host.get("/").status, 504);
@@ -79,8 +92,7 @@ fn tables_are_capped() {
 
 #[test]
 fn endless_recursion_is_a_500() {
-    let host =
-        Host::of(&Guest::new().item("(func $deeper (call $deeper))").then("(call $deeper)"), "");
+    let host = Host::of(&Guest::new().recurse(), "");
     assert_eq!(host.get("/").status, 500);
     assert_advises(&host, "max_stack");
 }
@@ -88,9 +100,11 @@ fn endless_recursion_is_a_500() {
 #[test]
 fn open_files_are_capped_and_closing_one_makes_room() {
     let open = |guest: Guest| guest.create_file("file").print(" ");
-    let guest = open(open(open(Guest::ok()))).then("(drop (call $fd_close (i32.const 4)))");
+    let guest = open(open(open(Guest::ok()))).close_file();
     let host = Host::of(&open(guest), &format!("{VOLUME}max_open_files = 2"));
-    assert_eq!(host.get("/").text(), "0 0 33 0 ");
+    // EMFILE, or EDQUOT.
+    let errno = if Kind::current() == Kind::Module { 33 } else { 19 };
+    assert_eq!(host.get("/").text(), format!("0 0 {errno} 0 "));
     assert_advises(&host, "max_open_files");
 }
 
@@ -120,6 +134,14 @@ fn held_uploads_are_capped_and_given_back() {
     assert_advises(&host, "max_uploads");
     host.release();
     assert_eq!((first.reply().status, upload.send().status), (200, 200));
+}
+
+#[test]
+fn response_headers_over_the_limit_are_a_502() {
+    let guest = Guest::new().print(format!("Status: 200\nX-Long: {}\n\n", "x".repeat(2000)));
+    let host = Host::of(&guest, "max_response_headers = 2000");
+    assert_eq!(host.get("/").status, 502);
+    assert_advises(&host, "max_response_headers");
 }
 
 #[test]
@@ -175,3 +197,19 @@ fn large_bodies_take_little_memory_in_either_direction() {
     assert_eq!(host.request("POST", "/").body(vec![7; 150 << 20]).send().body.len(), 150 << 20);
     assert!(host.memory("VmHWM") < before + 40, "{before} MiB, then {}", host.memory("VmHWM"));
 }
+
+crate::support::also_for_components!(
+    a_guest_that_needs_too_much_memory_fails,
+    loops_and_sleeps_time_out,
+    a_call_that_blocks_in_the_kernel_times_out,
+    a_client_that_does_not_read_cannot_outlast_the_timeout,
+    looping_guests_leave_the_cores_to_others_too,
+    endless_recursion_is_a_500,
+    open_files_are_capped_and_closing_one_makes_room,
+    an_oversized_body_is_a_413_however_it_is_sent,
+    held_uploads_are_capped_and_given_back,
+    response_headers_over_the_limit_are_a_502,
+    requests_over_the_concurrency_wait_their_turn,
+    overload_is_a_503_that_spares_other_modules,
+    instances_are_capped_over_all_modules,
+);

@@ -7,6 +7,7 @@ mod architecture;
 mod backups;
 mod cache;
 mod cli;
+mod components;
 mod compression;
 mod config;
 mod connections;

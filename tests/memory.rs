@@ -39,8 +39,9 @@ fn a_module_at_its_share_gets_503_and_leaves_room_for_others() {
 
 #[test]
 fn requests_wait_for_memory() {
-    let guest = Guest::new().log("begun\n").then(GROW).then(FILL);
-    let host = serve(answer(guest).wat(), "queue_timeout = '1m'");
+    let guest = answer(Guest::new().log("begun\n").hog(20));
+    let site = Site::new().route("/hog", &guest, &format!("{VOLUME}queue_timeout = '1m'"));
+    let host = site.server("max_total_memory = '64MiB'").start();
     let (first, second) = (host.hold("/hog"), host.hold("/hog"));
     let third = host.request("GET", "/hog").start();
     crate::support::eventually("the third", || host.log().matches("begun").count() == 3);
@@ -75,3 +76,5 @@ fn what_could_never_fit_is_refused_without_a_wait() {
     let guest = Guest::new().then(&GROW.repeat(3));
     assert_eq!(serve(guest.wat(), "queue_timeout = '1h'\ntimeout = '1h'").get("/hog").status, 503);
 }
+
+crate::support::also_for_components!(requests_wait_for_memory,);

@@ -186,3 +186,16 @@ fn half_a_body_never_runs_the_guest() {
     host.await_log("cut short");
     assert!(!host.log().contains("it ran"));
 }
+
+crate::support::also_for_components!(
+    bodies_arrive_exactly_from_memory_and_from_disk,
+    expect_continue_is_answered_only_for_a_body_that_fits,
+    half_a_body_never_runs_the_guest,
+);
+
+crate::support::also_for_components!(
+    cgi as Command:
+    repeats_merge_and_other_bytes_become_utf_8,
+    credentials_and_look_alikes_are_withheld,
+    a_chunked_body_gets_its_length,
+);

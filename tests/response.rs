@@ -1,6 +1,6 @@
 //! How a guest's output becomes a response.
 
-use crate::support::{Guest, Host, Reply, Site, VOLUME, assert_mentions, eventually};
+use crate::support::{Guest, Host, Kind, Reply, Site, VOLUME, assert_mentions, eventually};
 
 /// Its guest prints the request's body, so that a test can choose the output.
 fn parrot() -> Host {
@@ -168,12 +168,14 @@ fn a_long_download_keeps_its_length_and_is_held_to_it() {
         let mut connection = host.request("POST", "/").body(output(length)).start();
         let head = connection.head();
         assert!(connection.body(&head).is_err(), "{length}");
-        assert_mentions(
-            &host.await_log(&format!("the body is {how}")),
-            &["route=/...", "request="],
-        );
+        let how = if Kind::current() == Kind::Handler { "not as long" } else { how };
+        assert_mentions(&host.await_log(how), &["route=/...", "request=", "broken off"]);
     }
-    // What is still held gets its real length.
+}
+
+#[test]
+fn a_wrong_length_is_dropped_while_the_response_is_held() {
+    let host = parrot();
     assert_eq!(answer(&host, "Status: 200\nContent-Length: 99\n\nshort").text(), "short");
     host.await_log("its Content-Length of 99 was dropped");
 }
@@ -190,12 +192,10 @@ fn a_failure_after_the_last_declared_byte_still_breaks_the_transfer() {
     }
 }
 
-const CLOSE: &str = "(drop (call $fd_close (i32.const 1)))";
-
 #[test]
 fn closing_stdout_ends_the_response_and_the_guest_runs_on() {
     for (start, length) in [(Guest::says("done"), 4), (Guest::ok().flood(1), 1 << 20)] {
-        let host = Host::of(&start.then(CLOSE).wait().sleep(400).create_file("saved"), VOLUME);
+        let host = Host::of(&start.close().wait().sleep(400).create_file("saved"), VOLUME);
         assert_eq!(host.get("/").body.len(), length);
         host.release();
         eventually("the guest to finish", || host.site.path("data/saved").exists());
@@ -204,6 +204,22 @@ fn closing_stdout_ends_the_response_and_the_guest_runs_on() {
 
 #[test]
 fn a_failure_right_after_closing_stdout_still_gets_its_status() {
-    assert_eq!(Host::of(&Guest::says("done").then(CLOSE).exit(1), "").get("/").status, 500);
-    assert_eq!(Host::of(&Guest::new().then(CLOSE).wait(), VOLUME).get("/").status, 502);
+    assert_eq!(Host::of(&Guest::says("done").close().exit(1), "").get("/").status, 500);
+    assert_eq!(Host::of(&Guest::new().close().wait(), VOLUME).get("/").status, 502);
 }
+
+crate::support::also_for_components!(
+    head_204_205_and_304_have_no_body_and_keep_the_connection,
+    exit_zero_succeeds,
+    output_streams_while_the_guest_runs,
+    a_failure_while_streaming_breaks_the_transfer,
+    a_get_is_cancelled_when_its_client_leaves,
+    a_post_runs_to_its_end_when_its_client_leaves,
+    a_long_download_keeps_its_length_and_is_held_to_it,
+    a_failure_after_the_last_declared_byte_still_breaks_the_transfer,
+);
+
+crate::support::also_for_components!(
+    finishing as Handler:
+    closing_stdout_ends_the_response_and_the_guest_runs_on,
+);

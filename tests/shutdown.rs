@@ -65,3 +65,5 @@ fn a_signal_during_start_up_is_handled_and_not_left_to_the_kernel() {
     let _being_read = std::fs::File::options().write(true).open(config).unwrap();
     host.stop();
 }
+
+crate::support::also_for_components!(a_post_whose_client_left_is_waited_for,);

@@ -25,8 +25,14 @@ fn a_flood_is_cut_at_the_cap_and_the_request_goes_on() {
 
 #[test]
 fn a_secret_that_the_cap_cuts_does_not_show_in_part() {
-    let keys = "max_stderr = 12\nenvironment = { KEY = { from_env = 'KEY' } }";
+    let keys = "max_stderr = 12\nenvironment.KEY.from_env = 'KEY'";
     let host = Site::of(&Guest::ok().log("key: swordfish\n"), keys).env("KEY", "swordfish").start();
     host.get("/");
     assert!(host.await_log("stderr: key:").ends_with("key:"));
 }
+
+crate::support::also_for_components!(
+    lines_are_joined_escaped_and_marked_with_their_route,
+    a_flood_is_cut_at_the_cap_and_the_request_goes_on,
+    a_secret_that_the_cap_cuts_does_not_show_in_part,
+);

@@ -20,6 +20,17 @@ fn a_guest_reads_its_volume_and_nothing_outside() {
 }
 
 #[test]
+fn a_guest_reads_nothing_above_its_volume_and_no_pipe_in_a_read_only_one() {
+    let guest = Guest::ok().print_file("inside").print_file("link").print_file("pipe");
+    let site = Site::of(&guest, r#"volumes = { "/" = { path = "data", read_only = true } }"#);
+    symlink("../modules.toml", site.path("data/link")).unwrap();
+    xtask::run(std::process::Command::new("mkfifo").arg(site.path("data/pipe"))).unwrap();
+    // 58 is ENOTSUP.
+    let reply = site.file("data/inside", "public").start().get("/");
+    assert_eq!(reply.text(), format!("public{NOT_PERMITTED}58"));
+}
+
+#[test]
 fn only_a_writable_volume_takes_a_new_file() {
     let read_only = r#"volumes = { "/" = { path = "data", read_only = true } }"#;
     for (keys, errno) in [(VOLUME, "0"), (read_only, NOT_PERMITTED)] {
@@ -107,3 +118,10 @@ fn positioned_reads_and_writes_work() {
     let host = Site::of(&guest, VOLUME).file("data/in", "abcd").start();
     assert_eq!((host.get("/").status, host.site.read("data/out").as_str()), (200, "\0cd"));
 }
+
+crate::support::also_for_components!(
+    only_a_writable_volume_takes_a_new_file,
+    a_volume_that_vanishes_fails_requests_until_it_is_back,
+    a_link_made_in_a_writable_volume_does_not_move_a_volume_inside_it,
+    a_guest_reads_nothing_above_its_volume_and_no_pipe_in_a_read_only_one,
+);

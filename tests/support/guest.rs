@@ -1,4 +1,6 @@
-//! Writes small guests in WebAssembly text, one step at a time.
+//! Writes small guests one step at a time: in WebAssembly text, and for the puppet component.
+
+use super::Kind;
 
 /// Memory: 0 to 1023 for calls, constants from 1 KiB, and a buffer from 128 KiB to 256 KiB.
 const LIBRARY: &str = r#"
@@ -50,6 +52,8 @@ pub struct Guest {
     items: String,
     steps: String,
     constants: Vec<u8>,
+    /// The same steps for `tests/guests/puppet`.
+    script: String,
 }
 
 impl Guest {
@@ -79,7 +83,29 @@ impl Guest {
     /// Adds instructions. They may use the local `$i`.
     pub fn then(mut self, instructions: &str) -> Self {
         self.steps += instructions;
+        self.step("only-in-a-core-module", &[])
+    }
+
+    /// Adds a step that only a component can take.
+    pub fn step(mut self, name: &str, arguments: &[&str]) -> Self {
+        self.script += name;
+        arguments.iter().for_each(|argument| self.script += &hex(argument.as_bytes()));
+        self.script.push(';');
         self
+    }
+
+    /// Adds a step that each kind of guest can take. `core` makes it in a core module.
+    fn both(self, name: &str, argument: impl AsRef<[u8]>, core: impl FnOnce(Self) -> Self) -> Self {
+        let script = format!("{}{name}{};", self.script, hex(argument.as_ref()));
+        Self { script, ..core(self) }
+    }
+
+    /// The module and the keys that make this guest, as the kind that the test is run for.
+    pub(super) fn file(&self) -> (Vec<u8>, String) {
+        match Kind::current().puppet() {
+            None => (self.wat().into(), String::new()),
+            Some(puppet) => (puppet.to_vec(), format!("environment.STEPS = '{}'\n", self.script)),
+        }
     }
 
     /// Adds instructions, in which each `{}` stands for the address and length of one of `texts`.
@@ -101,7 +127,9 @@ impl Guest {
     }
 
     pub fn print(self, bytes: impl AsRef<[u8]>) -> Self {
-        self.with(&[bytes.as_ref()], "(call $send (i32.const 1) {})")
+        self.both("print", &bytes, |guest| {
+            guest.with(&[bytes.as_ref()], "(call $send (i32.const 1) {})")
+        })
     }
 
     pub fn print_number(self, expression: &str) -> Self {
@@ -109,7 +137,7 @@ impl Guest {
     }
 
     pub fn print_environment(self) -> Self {
-        self.print_strings("environ")
+        self.both("environment", "", |guest| guest.print_strings("environ"))
     }
 
     pub fn print_arguments(self) -> Self {
@@ -125,43 +153,53 @@ impl Guest {
     }
 
     pub fn log(self, bytes: impl AsRef<[u8]>) -> Self {
-        self.with(&[bytes.as_ref()], "(call $send (i32.const 2) {})")
+        self.both("log", &bytes, |guest| {
+            guest.with(&[bytes.as_ref()], "(call $send (i32.const 2) {})")
+        })
     }
 
     pub fn echo(self) -> Self {
-        self.then("(call $copy (i32.const 0))")
+        self.both("echo", "", |guest| guest.then("(call $copy (i32.const 0))"))
     }
 
     /// Prints a file, or the errno of opening it.
     pub fn print_file(self, name: &str) -> Self {
-        self.with(
-            &[name.as_bytes()],
-            "(if (local.tee $i (call $open {} (i32.const 0)))
+        self.both("read", name, |guest| {
+            guest.with(
+                &[name.as_bytes()],
+                "(if (local.tee $i (call $open {} (i32.const 0)))
                (then (call $number (local.get $i)))
                (else (call $copy (i32.load (i32.const 48)))))",
-        )
+            )
+        })
     }
 
     /// Creates a file, and prints the errno.
     pub fn create_file(self, name: &str) -> Self {
-        self.with(&[name.as_bytes()], "(call $number (call $open {} (i32.const 1)))")
+        self.both("create", name, |guest| {
+            guest.with(&[name.as_bytes()], "(call $number (call $open {} (i32.const 1)))")
+        })
     }
 
     /// Logs `waiting`, then waits for the test to make the file `go` in the first volume.
     pub fn wait(self) -> Self {
-        self.log("waiting\n").with(
-            &[b"go"],
-            "(loop $again (if (call $open {} (i32.const 0))
+        self.both("wait", "", |guest| {
+            guest.log("waiting\n").with(
+                &[b"go"],
+                "(loop $again (if (call $open {} (i32.const 0))
                (then (call $nap (i64.const 5000000)) (br $again))))",
-        )
+            )
+        })
     }
 
     pub fn sleep(self, milliseconds: u64) -> Self {
-        self.then(&format!("(call $nap (i64.const {}))", milliseconds * 1_000_000))
+        self.both("sleep", milliseconds.to_string(), |guest| {
+            guest.then(&format!("(call $nap (i64.const {}))", milliseconds * 1_000_000))
+        })
     }
 
     pub fn spin(self) -> Self {
-        self.then("(loop $again (br $again))")
+        self.both("spin", "", |guest| guest.then("(loop $again (br $again))"))
     }
 
     pub fn repeat(self, times: u32, instructions: &str) -> Self {
@@ -174,18 +212,58 @@ impl Guest {
 
     /// Prints that many mebibytes of zeros.
     pub fn flood(self, mebibytes: u32) -> Self {
-        self.repeat(
-            mebibytes * 8,
-            "(call $send (i32.const 1) (global.get $buffer) (i32.const 131072))",
-        )
+        self.both("flood", mebibytes.to_string(), |guest| {
+            guest.repeat(
+                mebibytes * 8,
+                "(call $send (i32.const 1) (global.get $buffer) (i32.const 131072))",
+            )
+        })
     }
 
     pub fn exit(self, status: u32) -> Self {
-        self.then(&format!("(call $proc_exit (i32.const {status}))"))
+        self.both("exit", status.to_string(), |guest| {
+            guest.then(&format!("(call $proc_exit (i32.const {status}))"))
+        })
     }
 
     pub fn trap(self) -> Self {
-        self.then("unreachable ")
+        self.both("trap", "", |guest| guest.then("unreachable "))
+    }
+
+    /// Closes stdout, or finishes a handler's body.
+    pub fn close(self) -> Self {
+        self.both("close", "", |guest| guest.then("(drop (call $fd_close (i32.const 1)))"))
+    }
+
+    /// Closes the first file that it opened.
+    pub fn close_file(self) -> Self {
+        self.both("close-file", "", |guest| guest.then("(drop (call $fd_close (i32.const 4)))"))
+    }
+
+    /// Takes that many mebibytes and writes to them, or traps.
+    pub fn hog(self, mebibytes: u32) -> Self {
+        let (pages, bytes) = (mebibytes * 16, mebibytes << 20);
+        self.both("hog", mebibytes.to_string(), |guest| {
+            guest.then(&format!(
+                "(memory.fill (i32.shl (memory.grow (i32.const {pages})) (i32.const 16))
+               (i32.const 1) (i32.const {bytes}))"
+            ))
+        })
+    }
+
+    pub fn recurse(self) -> Self {
+        self.both("recurse", "", |guest| {
+            guest.item("(func $deeper (call $deeper))").then("(call $deeper)")
+        })
+    }
+
+    pub fn print_random(self) -> Self {
+        self.both("random", "16", |guest| {
+            guest.then(
+                "(drop (call $random_get (global.get $buffer) (i32.const 16)))
+             (call $send (i32.const 1) (global.get $buffer) (i32.const 16))",
+            )
+        })
     }
 
     pub fn wat(&self) -> String {
@@ -193,4 +271,8 @@ impl Guest {
         let data: String = constants.iter().map(|byte| format!("\\{byte:02x}")).collect();
         format!(r#"(module {imports} {LIBRARY} {items} (data (i32.const 1024) "{data}"))"#)
     }
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().fold(" ".to_owned(), |word, byte| word + &format!("{byte:02x}"))
 }

@@ -27,8 +27,7 @@ impl Host {
         BUILT.call_once(|| xtask::guests::build_examples().unwrap());
         let site = Site::new().args(&["-c", xtask::root().join("modules.toml").to_str().unwrap()]);
         let site = site.env("DAYFLY_STATE_DIR", "state");
-        // Shared, so that the examples are compiled once.
-        site.env("DAYFLY_CACHE_DIR", env!("CARGO_TARGET_TMPDIR")).start()
+        site.sharing_code().start()
     }
 
     pub(super) fn start(site: Site) -> Self {

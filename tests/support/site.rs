@@ -6,7 +6,7 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use super::{Guest, Host};
+use super::{Guest, Host, Kind};
 
 pub struct Site {
     folder: TempDir,
@@ -34,13 +34,24 @@ impl Site {
 
     /// A site with `guest.wat` on `/...`.
     pub fn of(guest: &Guest, keys: &str) -> Self {
-        Self::new().file("guest.wat", guest.wat()).config(&entry("/...", "guest.wat", keys))
+        Self::new().guest("/...", "guest.wat", guest, keys)
     }
 
     /// Adds a route, whose module is named for its first segment: `/a/...` has `a.wat`.
     pub fn route(self, route: &str, guest: &Guest, keys: &str) -> Self {
         let module = format!("{}.wat", route.split('/').nth(1).unwrap());
-        self.file(&module, guest.wat()).config(&entry(route, &module, keys))
+        self.guest(route, &module, guest, keys)
+    }
+
+    fn guest(self, route: &str, module: &str, guest: &Guest, keys: &str) -> Self {
+        let (content, own_keys) = guest.file();
+        let site = self.file(module, content).config(&entry(route, module, &(own_keys + keys)));
+        if Kind::current() == Kind::Module { site } else { site.sharing_code() }
+    }
+
+    /// Uses the compile cache of all tests, so that a large module is compiled once.
+    pub fn sharing_code(self) -> Self {
+        self.env("DAYFLY_CACHE_DIR", env!("CARGO_TARGET_TMPDIR"))
     }
 
     /// Appends to modules.toml.

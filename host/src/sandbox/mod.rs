@@ -30,7 +30,7 @@ impl Sandbox {
         let engines = Engines::new(limits)?;
         let cache = cache.and_then(|folder| Cache::open(folder, engines.compiler()));
         let scheduler = Scheduler::start(engines.all(), limits.total_memory())?;
-        instance::refuse_huge_pages();
+        instance::refuse_huge_pages(false);
         Ok(Self { engines, cache, scheduler, limits: Arc::new(limits.clone()) })
     }
 
@@ -58,6 +58,9 @@ impl Sandbox {
         grants: Grants,
     ) -> Result<Program, Problem> {
         compiled.fits(&grants.limits, &self.limits)?;
+        if compiled.kind() != Kind::Module {
+ instance::refuse_huge_pages(true);
+}
         Program::new(compiled, entry, grants, self.scheduler.clone(), self.limits.clone())
     }
 

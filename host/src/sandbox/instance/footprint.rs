@@ -193,11 +193,13 @@ fn newly_faulted() -> Option<u64> {
     None
 }
 
-/// Where all memory gets huge pages, one fault would bring in 512 pages, and be counted as one.
-pub fn refuse_huge_pages() {
+/// With huge pages one fault would bring in 512 pages, and be counted as one. Some systems give them
+/// to all memory. Others only to the host's allocator, which matters once there are `components`.
+pub fn refuse_huge_pages(components: bool) {
     #[cfg(target_os = "linux")]
-    if std::fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled")
-        .is_ok_and(|setting| setting.contains("[always]"))
+    if components
+        || std::fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled")
+            .is_ok_and(|setting| setting.contains("[always]"))
     {
         let _ = rustix::thread::disable_transparent_huge_pages(true);
     }
