@@ -1,11 +1,10 @@
 //! The manual against the product. Its Rust snippets are doctests of the SDK.
 
 use std::fs;
-use std::net::TcpListener;
-use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::path::PathBuf;
 
-use crate::support::{Guest, Site, entry, eventually};
+use crate::support::manual::{Reader, blocks};
+use crate::support::{Guest, Site, entry};
 
 fn pages() -> Vec<(PathBuf, String)> {
     let files = ["", "docs", "docs/sdk"]
@@ -19,11 +18,6 @@ fn pages() -> Vec<(PathBuf, String)> {
 
 fn page(name: &str) -> String {
     fs::read_to_string(xtask::root().join(name)).unwrap()
-}
-
-/// Each fenced block's language and content.
-fn blocks(page: &str) -> impl Iterator<Item = (&str, &str)> {
-    page.split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap())
 }
 
 #[test]
@@ -134,77 +128,8 @@ fn every_link_leads_to_a_file_and_a_heading() {
     }
 }
 
-/// Follows the tutorial in an empty folder, on other ports. In a `console` block a line after `$` is
-/// run, and must print the lines below it, in which `…` stands for any text. An `sh` block is left
-/// running. Any other block is saved as the file that its first line names.
 #[test]
 #[ignore = "needs curl, and downloads crates; run `cargo xtask interop`"]
 fn the_tutorial_works_word_for_word() {
-    let ports = [(); 2]
-        .map(|()| TcpListener::bind("127.0.0.1:0").unwrap())
-        .map(|port| port.local_addr().unwrap().port());
-    let tutorial = page("docs/tutorial.md").split_once("## Make a project").unwrap().1.to_owned();
-    let tutorial = tutorial
-        .replace(":3000", &format!(":{}", ports[0]))
-        .replace(":3001", &format!(":{}", ports[1]));
-    let (site, mut server) = (Site::new(), None);
-    let installed = std::env::var_os("DAYFLY_INSTALLED")
-        .map_or(env!("CARGO_BIN_EXE_dayfly").into(), PathBuf::from);
-    let mut folder = site.path("data");
-    let shell = |folder: &Path, line: &str| {
-        let mut command = Command::new("sh");
-        command.args([
-            "-c",
-            &format!("PATH={:?}:$PATH; exec 2>&1; {line}", installed.with_file_name("")),
-        ]);
-        command
-            .current_dir(folder)
-            .env("XDG_CACHE_HOME", site.path("cache"))
-            .env_remove("CARGO_TARGET_DIR");
-        command
-    };
-
-    for (language, block) in blocks(&tutorial) {
-        if language == "sh" {
-            drop(server.take());
-            let line = format!("exec {} -l 127.0.0.1:{}", block.trim(), ports[0]);
-            server = Some(Running(shell(&folder, &line).spawn().unwrap()));
-            eventually("the host", || {
-                std::net::TcpStream::connect(("127.0.0.1", ports[0])).is_ok()
-            });
-        } else if language == "console" {
-            for step in format!("\n{block}").split("\n$ ").skip(1) {
-                let (line, expected) = step.split_once('\n').unwrap_or((step, ""));
-                if let Some(name) = line.strip_prefix("cd ") {
-                    folder.push(name);
-                    continue;
-                }
-                // A save takes a moment to go live.
-                eventually(&format!("{line:?} to print {expected:?}"), || {
-                    let printed = xtask::output(&mut shell(&folder, line)).unwrap();
-                    let mut rest = Some(printed.as_str());
-                    expected.trim().split('…').for_each(|part| {
-                        rest = rest.and_then(|rest| Some(rest.split_once(part)?.1))
-                    });
-                    assert!(
-                        rest.is_some() || line.starts_with("curl"),
-                        "{line} printed:\n{printed}"
-                    );
-                    rest.is_some()
-                });
-            }
-        } else {
-            let name = block.lines().next().unwrap().split_whitespace().nth(1).unwrap();
-            fs::write(folder.join(name), block).unwrap();
-        }
-    }
-}
-
-struct Running(std::process::Child);
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
+    Reader::new().follow(page("docs/tutorial.md").split_once("## Make a project").unwrap().1);
 }

@@ -1,7 +1,8 @@
-//! Guests that are not written in Rust, under the default limits.
+//! Guests that are not written with the SDK, under the default limits.
 
 use serde_json::{Value, json};
 
+use crate::support::manual::{Reader, section};
 use crate::support::outside::shell;
 use crate::support::{Site, entry};
 
@@ -42,4 +43,24 @@ fn cpython_runs_a_wsgi_app() {
     );
     assert_eq!(host.get("/py/fail").status, 500);
     host.await_log("RuntimeError: the app failed");
+}
+
+const RECIPES: &str = include_str!("../docs/languages.md");
+
+#[test]
+#[ignore = "needs curl, and downloads crates; run `cargo xtask interop`"]
+fn the_recipe_for_a_rust_component_works() {
+    Reader::new().follow(section(RECIPES, "Rust, as a component"));
+}
+
+#[test]
+#[ignore = "needs Go and curl; run `cargo xtask interop`"]
+fn the_recipe_for_go_works() {
+    Reader::new().with_tools(xtask::outside::go().unwrap()).follow(section(RECIPES, "Go"));
+}
+
+#[test]
+#[ignore = "needs Python, npm and curl; run `cargo xtask interop`"]
+fn the_recipe_for_componentize_py_works() {
+    Reader::new().follow(section(RECIPES, "Python, as a component"));
 }

@@ -18,6 +18,7 @@ mod fetch;
 mod fleet;
 mod http2;
 mod isolation;
+mod javascript;
 mod languages;
 mod limits;
 mod logins;

@@ -30,13 +30,14 @@ fn a_new_project_tests_builds_reloads_on_save_and_shows_its_crashes() {
         shell(&site, &format!("cd my-app; cargo {command} --offline --target-dir target"))
     };
     assert_mentions(&cargo("test"), &["it_greets_by_name ... ok"]);
-    cargo("build --release --target wasm32-wasip1");
+    assert!(site.run(&["build", "-c", "my-app/modules.toml"]).0);
     assert!(site.run(&["check", "-c", "my-app/modules.toml"]).0);
 
     // With nothing built and nothing that builds, it waits for a save.
     let source = site.read("my-app/src/main.rs");
     std::fs::remove_file(site.path("my-app/target/wasm32-wasip1/release/my-app.wasm")).unwrap();
     site.write("my-app/src/main.rs", format!("{source}\nmod extra;"));
+    assert!(!site.run(&["build", "-c", "my-app/modules.toml"]).0);
     let mut host = dev(site);
     host.await_log("the build failed");
     host.site.write("my-app/src/extra.rs", "");

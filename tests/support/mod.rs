@@ -5,6 +5,7 @@ mod client;
 mod guest;
 mod host;
 mod kind;
+pub mod manual;
 pub mod outside;
 mod site;
 mod tls;
@@ -27,10 +28,15 @@ pub use upstream::{Upstream, respond};
 const PATIENCE: Duration = Duration::from_secs(90);
 
 #[track_caller]
-pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+pub fn eventually(what: &str, holds: impl FnMut() -> bool) {
+    within(PATIENCE, what, holds);
+}
+
+#[track_caller]
+fn within(patience: Duration, what: &str, mut holds: impl FnMut() -> bool) {
     let start = Instant::now();
     while !holds() {
-        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        assert!(start.elapsed() < patience, "gave up waiting for {what}");
         std::thread::sleep(Duration::from_millis(10));
     }
 }

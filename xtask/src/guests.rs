@@ -4,6 +4,7 @@ use std::fs;
 use std::io::{Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
+use std::process::Command;
 
 use anyhow::Result;
 
@@ -52,6 +53,18 @@ pub fn build(package: &str, target: &str) -> Result<PathBuf> {
     add_target(target)?;
     run(cargo("build").args(["--profile", "guest", "--target", target, "--package", package]))?;
     Ok(root().join(format!("target/{target}/guest/{package}.wasm")))
+}
+
+/// A copy of the JavaScript template, with its packages installed.
+pub fn javascript_project(name: &str) -> Result<PathBuf> {
+    let project = crate::outside::folder().join(format!("javascript-{name}"));
+    fs::create_dir_all(&project)?;
+    run(Command::new("cp").arg("-R").arg(root().join("host/template/javascript/.")).arg(&project))?;
+    for file in ["package.json", "dayfly/build.js"].map(|file| project.join(file)) {
+        fs::write(&file, fs::read_to_string(&file)?.replace("{name}", name))?;
+    }
+    run(Command::new("npm").args(["install", "--silent"]).current_dir(&project))?;
+    Ok(project)
 }
 
 pub fn add_target(target: &str) -> Result<()> {

@@ -23,6 +23,7 @@ const PACKAGES: &[&str] = &[
 pub fn run(filter: &[String]) -> Result<()> {
     outside::debian(PACKAGES)?;
     outside::python_wasm()?;
+    outside::go()?;
     let mut tests = cargo("test");
     tests.args([
         "--workspace",

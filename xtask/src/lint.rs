@@ -1,5 +1,7 @@
 //! `cargo xtask lint`: the linters for all that is not Rust.
 
+use std::fs;
+use std::path::Path;
 use std::process::Command;
 
 use anyhow::Result;
@@ -19,6 +21,8 @@ pub fn run() -> Result<()> {
         ["--quiet", "--warnings-as-errors=*", "tests/guests/report.c", "--", "-Wall", "-Wextra"];
     check(Command::new("clang-tidy").args(c))?;
     let node = outside::npm(&[
+        "@eslint/js@10.0.1",
+        "eslint@10.17.0",
         "htmlhint@1.6.3",
         "stylelint@16.20.0",
         "stylelint-config-recommended@16.0.0",
@@ -31,6 +35,21 @@ pub fn run() -> Result<()> {
             .arg(rules)
             .arg("examples/**/*.css"),
     )?;
+    javascript_template(&node)?;
     let globals = ["wrk", "setup", "init", "request", "response", "done", "wrong"];
     check(Command::new("luacheck").args(["xtask/bench/wrk.lua", "--globals"]).args(globals))
+}
+
+fn javascript_template(tools: &Path) -> Result<()> {
+    let project = xtask::guests::javascript_project("lint")?;
+    let rules = format!(
+        "import js from {:?};\n\
+         // The type checker knows the globals.\n\
+         export default [js.configs.recommended, {{ rules: {{ 'no-undef': 'off' }} }}];",
+        tools.join("@eslint/js/src/index.js")
+    );
+    fs::write(project.join("eslint.config.js"), rules)?;
+    let mut eslint = Command::new(tools.join(".bin/eslint"));
+    xtask::run(eslint.args(["--max-warnings=0", "src", "dayfly"]).current_dir(&project))?;
+    xtask::run(Command::new("npm").args(["run", "--silent", "check"]).current_dir(&project))
 }

@@ -21,9 +21,8 @@ pub struct DevArgs {
 
 impl DevArgs {
     pub fn run(&self) -> Result<()> {
-        let builder =
-            Arc::new(Builder::new(std::path::absolute(&self.load.config)?.with_file_name(""))?);
-        while !builder.build() && !self.has_earlier_build()? {
+        let builder = Arc::new(Builder::new(&self.load.config)?);
+        while !builder.try_build() && !self.has_earlier_build()? {
             while builder.changed_files().is_none() {
                 std::thread::sleep(Duration::from_millis(200));
             }

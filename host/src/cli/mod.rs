@@ -45,11 +45,23 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Make a Rust project with a handler, a test and a modules.toml
-    #[command(after_help = "Example:\n  dayfly new app && cd app && dayfly dev")]
+    /// Make a project with a handler, a test and a modules.toml
+    #[command(
+        after_help = "Example:\n  dayfly new app --language javascript && cd app && dayfly dev"
+    )]
     New {
         /// The project's folder, which also names it
         name: PathBuf,
+        /// What it is written in
+        #[arg(long, default_value = "rust")]
+        language: project::Language,
+    },
+    /// Build a project, and install what it needs
+    #[command(after_help = "Example:\n  dayfly build && dayfly")]
+    Build {
+        /// The project's modules.toml
+        #[arg(short, long, value_name = "FILE", default_value = "modules.toml")]
+        config: PathBuf,
     },
     /// Build and serve a project, build it again on each save, and show crashes in the browser
     #[command(after_help = "Example:\n  dayfly dev -l 127.0.0.1:8080")]
@@ -91,10 +103,11 @@ fn run(cli: Cli) -> Result<()> {
         return cli.serve.run(&cli.load, Mode::Normal);
     };
     match command {
-        Command::New { name } => {
-            project::create(&name)?;
+        Command::New { name, language } => {
+            project::create(&name, language)?;
             say(format_args!("Made {0}. Serve it with:\n\n  cd {0}\n  dayfly dev", name.display()));
         }
+        Command::Build { config } => project::Builder::new(&config)?.build()?,
         Command::Dev(dev) => dev.run()?,
         Command::Check(args) => {
             let runtime = server::runtime()?;

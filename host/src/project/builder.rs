@@ -1,72 +1,101 @@
 //! Builds a project whenever its sources change. The host's own watcher then finds the new module.
 
 use std::fs;
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{Mutex, PoisonError};
 use std::time::Instant;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 
-use super::rustup;
+use super::javascript::Npm;
+use super::rust::Cargo;
+use crate::report::cause;
 use crate::watch::{Inputs, Trigger, Watched};
 
-const TARGET: &str = "wasm32-wasip1";
+/// The tools of one language. They show their own errors.
+pub trait Toolchain: Send + Sync {
+    fn build(&self, folder: &Path) -> Result<()>;
+
+    /// Whether a change to this file, given relative to the project, calls for a build.
+    fn is_source(&self, file: &Path) -> bool;
+
+    /// The further files that the last build read.
+    fn dependencies(&self, _folder: &Path) -> Vec<PathBuf> {
+        Vec::new()
+    }
+}
 
 pub struct Builder {
     folder: PathBuf,
+    toolchain: Box<dyn Toolchain>,
     /// As they were when the last build began.
     sources: Mutex<Inputs>,
 }
 
 impl Builder {
-    pub fn new(folder: PathBuf) -> Result<Self> {
-        ensure!(
-            folder.join("Cargo.toml").exists(),
-            "there is no Cargo.toml in {}\n  help: run this in a project; `dayfly new NAME` makes one",
-            folder.display()
-        );
-        rustup::add_target(&folder, TARGET)?;
-        Ok(Self { folder, sources: Mutex::default() })
+    /// For the project that `config` lies in. It fails if the project's tools are missing.
+    pub fn new(config: &Path) -> Result<Self> {
+        let folder = std::path::absolute(config)?.with_file_name("");
+        let toolchain: Box<dyn Toolchain> = if folder.join("Cargo.toml").exists() {
+            Box::new(Cargo::new(&folder, config)?)
+        } else if folder.join("package.json").exists() {
+            Box::new(Npm::new()?)
+        } else {
+            bail!(
+                "there is no Cargo.toml or package.json in {}\n  \
+                 help: run this in a project; `dayfly new NAME` makes one",
+                folder.display()
+            );
+        };
+        Ok(Self { folder, toolchain, sources: Mutex::default() })
     }
 
-    /// Says whether the build succeeded. Cargo shows its errors itself.
-    pub fn build(&self) -> bool {
+    pub fn build(&self) -> Result<()> {
         let mut sources = self.sources.lock().unwrap_or_else(PoisonError::into_inner);
         *sources = self.scan();
         let start = Instant::now();
-        let mut cargo = Command::new("cargo");
-        // Whatever CARGO_TARGET_DIR says, as modules.toml looks in `target`.
-        cargo.args(["build", "--release", "--target", TARGET, "--target-dir", "target"]);
-        let succeeded = cargo.current_dir(&self.folder).status().map(|status| status.success());
-        match &succeeded {
-            Ok(true) => tracing::info!("built in {:.1}s", start.elapsed().as_secs_f32()),
-            Ok(false) => tracing::error!(
-                "the build failed; the last good one, if any, serves until the next save"
-            ),
-            Err(error) => tracing::error!("cannot run cargo: {error}"),
-        }
+        let outcome = self.toolchain.build(&self.folder);
         // A first build tells of files outside the folder, or included as data.
         self.note_dependencies(&mut sources);
-        succeeded.unwrap_or(false)
+        outcome.map(|()| tracing::info!("built in {:.1}s", start.elapsed().as_secs_f32()))
+    }
+
+    /// As `build`, for a host that carries on after a failure. Says whether it succeeded.
+    pub fn try_build(&self) -> bool {
+        let failed = |error: &anyhow::Error| {
+            tracing::error!(
+                "the build failed; the last good one, if any, serves until the next save: {error:#}"
+            );
+        };
+        self.build().inspect_err(failed).is_ok()
     }
 
     fn scan(&self) -> Inputs {
         let mut sources = Inputs::default();
-        note_sources(&self.folder, &mut sources);
+        self.note_sources(Path::new(""), &mut sources);
         self.note_dependencies(&mut sources);
         sources
     }
 
-    /// What the last build read, from the Makefile rules that Cargo leaves beside its output.
+    fn note_sources(&self, within: &Path, sources: &mut Inputs) {
+        for file in fs::read_dir(self.folder.join(within)).into_iter().flatten().flatten() {
+            let name = file.file_name().to_string_lossy().into_owned();
+            if name.starts_with('.') || name == "target" || name == "node_modules" {
+                continue;
+            }
+            if file.file_type().is_ok_and(|kind| kind.is_dir()) {
+                self.note_sources(&within.join(name), sources);
+            } else if self.toolchain.is_source(&within.join(name)) {
+                sources.note(&file.path());
+            }
+        }
+    }
+
     fn note_dependencies(&self, sources: &mut Inputs) {
-        let output = fs::read_dir(self.folder.join(format!("target/{TARGET}/release"))).into_iter();
-        let rules = output.flatten().flatten().map(|file| file.path());
-        let rules = rules.filter(|path| path.extension().is_some_and(|kind| kind == "d"));
-        let text: String = rules.filter_map(|path| fs::read_to_string(path).ok()).collect();
-        let text = text.replace("\\ ", "\0");
-        for word in text.split_whitespace().filter(|word| !word.ends_with(':')) {
-            sources.note(&self.folder.join(word.replace('\0', " ")));
+        for path in self.toolchain.dependencies(&self.folder) {
+            sources.note(&path);
         }
     }
 }
@@ -78,20 +107,17 @@ impl Watched for Builder {
     }
 
     fn reload(&self, _: Trigger) {
-        self.build();
+        self.try_build();
     }
 }
 
-fn note_sources(folder: &Path, sources: &mut Inputs) {
-    for file in fs::read_dir(folder).into_iter().flatten().flatten() {
-        let (name, path) = (file.file_name().to_string_lossy().into_owned(), file.path());
-        if name.starts_with('.') || name == "target" || name == "node_modules" {
-            continue;
-        }
-        if file.file_type().is_ok_and(|kind| kind.is_dir()) {
-            note_sources(&path, sources);
-        } else if name.ends_with(".rs") || name == "Cargo.toml" {
-            sources.note(&path);
-        }
-    }
+/// Runs a tool in `folder`, with its output on the terminal.
+pub fn run(folder: &Path, program: &str, arguments: &[&str]) -> Result<()> {
+    let status = match Command::new(program).args(arguments).current_dir(folder).status() {
+        Err(error) if error.kind() == ErrorKind::NotFound => bail!("{program} is not on the PATH"),
+        Err(error) => bail!("cannot run {program}: {}", cause(&error)),
+        Ok(status) => status,
+    };
+    ensure!(status.success(), "`{program} {}` failed", arguments.join(" "));
+    Ok(())
 }

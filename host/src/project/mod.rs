@@ -1,8 +1,19 @@
-//! A guest's Cargo project: making one, and building it on every save.
+//! A guest's project: making one, and building it on every save.
 
 mod builder;
+mod javascript;
+mod rust;
 mod rustup;
 mod scaffold;
 
 pub use builder::Builder;
 pub use scaffold::create;
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Language {
+    /// With Dayfly's SDK
+    Rust,
+    /// A Hono app, in which TypeScript works too
+    #[value(aliases = ["js", "typescript", "ts"])]
+    Javascript,
+}

@@ -59,8 +59,8 @@ impl Sandbox {
     ) -> Result<Program, Problem> {
         compiled.fits(&grants.limits, &self.limits)?;
         if compiled.kind() != Kind::Module {
- instance::refuse_huge_pages(true);
-}
+            instance::refuse_huge_pages(true);
+        }
         Program::new(compiled, entry, grants, self.scheduler.clone(), self.limits.clone())
     }
 

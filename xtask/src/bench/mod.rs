@@ -53,7 +53,8 @@ pub fn run(arguments: &[String]) -> Result<()> {
     let rates = [report::machine(before)?, report::rates(&rows), report::ratios(&rows)].join("\n");
     let scaling = [
         scaling::restart(find("python")?)?,
-        scaling::endurance(find("plain")?)?,
+        scaling::endurance(find("plain")?, 1e6)?,
+        scaling::endurance(find("hono")?, 1e5)?,
         scaling::many_modules(find("plain")?)?,
         scaling::transfers(find("large")?, find("echo")?)?,
     ]

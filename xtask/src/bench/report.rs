@@ -10,10 +10,14 @@ use super::load::{Sample, median};
 use super::thousands;
 use super::workload::Workload;
 
-/// A workload, another to divide it by, and the least that the ratio should be.
-const TARGETS: [(&str, &str, f64); 6] = [
+/// A workload, another to divide it by, and the least that the ratio should be, or 0.
+const TARGETS: [(&str, &str, f64); 10] = [
     ("plain", "tuned", 4.0),
     ("plain", "floor", 0.4),
+    ("component", "tuned", 2.0),
+    ("component", "later", 0.0),
+    ("hono", "hono-tuned", 1.7),
+    ("hono", "hono-later", 0.0),
     ("sdk", "plain", 0.85),
     ("app", "plain", 0.6),
     ("hot", "plain", 0.85),
@@ -71,7 +75,8 @@ pub fn ratios(rows: &[Row]) -> String {
             let ratio = ours.rate() / other.rate();
             let missed = if ratio < target { ", missed" } else { "" };
             let (ours, other) = (ours.workload.title, other.workload.title);
-            let _ = writeln!(table, "| {ours} | {other} | {ratio:.2} | {target:.2}{missed} |");
+            let target = if target > 0.0 { format!("{target:.2}{missed}") } else { String::new() };
+            let _ = writeln!(table, "| {ours} | {other} | {ratio:.2} | {target} |");
         }
     }
     table

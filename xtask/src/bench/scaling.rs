@@ -33,18 +33,19 @@ pub fn restart(python: &Workload) -> Result<String> {
     ))
 }
 
-pub fn endurance(plain: &Workload) -> Result<String> {
-    let server = Server::start(&uncached(plain))?;
-    let first = load::run(plain, &server, 2, Bodies::Unchecked)?.requests;
+/// Resident memory after a first few requests, and after `requests` more.
+pub fn endurance(workload: &Workload, requests: f64) -> Result<String> {
+    let server = Server::start(&workload.command)?;
+    let first = load::run(workload, &server, 2, Bodies::Unchecked)?.requests;
     let (early, mut total) = (server.memory("VmRSS")?, first);
     for _ in 0..100 {
-        if total < first + 1e6 {
-            total += load::run(plain, &server, 5, Bodies::Unchecked)?.requests;
+        if total < first + requests {
+            total += load::run(workload, &server, 5, Bodies::Unchecked)?.requests;
         }
     }
     Ok(format!(
-        "Serving plain hello from an empty cache, the host has {early:.1} MiB resident after {} \
-         requests,\nand {:.1} MiB after {}.\n",
+        "{}: the host has {early:.1} MiB resident after {} requests, and {:.1} MiB after {}.\n",
+        workload.title,
         thousands(first),
         server.memory("VmRSS")?,
         thousands(total),

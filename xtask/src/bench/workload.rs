@@ -2,10 +2,11 @@
 
 use std::fmt::Write;
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use anyhow::Result;
-use xtask::{build_release, guests, outside, root};
+use xtask::{build_release, guests, output, outside, root, run};
 
 use super::folder;
 
@@ -36,7 +37,8 @@ pub fn prepare() -> Result<Vec<Workload>> {
     let text = |path: &Path| path.display().to_string();
     let words = |words: &[&str]| words.iter().map(|word| word.to_string()).collect::<Vec<_>>();
     let (host, floor) = (text(&build_release("dayfly")?), text(&build_release("bench-floor")?));
-    let wasmtime = text(&outside::wasmtime()?);
+    let [wasmtime, later] = ["48.0.2", "49.0.4"].map(outside::wasmtime);
+    let (wasmtime, later, hono) = (text(&wasmtime?), text(&later?), text(&hono()?));
     let peer =
         text(&guests::build("bench-peer", "wasm32-wasip2")?.with_file_name("bench_peer.wasm"));
 
@@ -66,6 +68,13 @@ pub fn prepare() -> Result<Vec<Workload>> {
         connections: 16,
         spread: 1,
     };
+    let tuned = |wasmtime, file| words(&[wasmtime, "serve", "-Scli", "-O", TUNING, file, "--addr"]);
+    let component = |name, file: &str| dayfly(name, entry("/...", Path::new(file), ""));
+    let greeting = |key, title, command| Workload {
+        path: "/hello/world",
+        expected: "bodies/greeting",
+        ..hello(key, title, command)
+    };
     let plain = hello("plain", "Plain hello", guest("plain", "")?);
     Ok(vec![
         hello("floor", "Bare hyper, no WebAssembly", words(&[&floor])),
@@ -74,11 +83,12 @@ pub fn prepare() -> Result<Vec<Workload>> {
             "wasmtime serve, default",
             words(&[&wasmtime, "serve", "-Scli", &peer, "--addr"]),
         ),
-        hello(
-            "tuned",
-            "wasmtime serve, tuned",
-            words(&[&wasmtime, "serve", "-Scli", "-O", TUNING, &peer, "--addr"]),
-        ),
+        hello("tuned", "wasmtime serve, tuned", tuned(&wasmtime, &peer)),
+        hello("later", "wasmtime serve 49, tuned", tuned(&later, &peer)),
+        hello("component", "Rust component", component("component", &peer)?),
+        greeting("hono-tuned", "Hono, wasmtime serve, tuned", tuned(&wasmtime, &hono)),
+        greeting("hono-later", "Hono, wasmtime serve 49, tuned", tuned(&later, &hono)),
+        greeting("hono", "Hono", component("hono", &hono)?),
         plain.clone(),
         Workload { expected: "bodies/sdk", ..hello("sdk", "SDK hello", guest("hello", "")?) },
         Workload {
@@ -122,6 +132,21 @@ pub fn prepare() -> Result<Vec<Workload>> {
     ])
 }
 
+/// What a new JavaScript project builds.
+fn hono() -> Result<PathBuf> {
+    let (project, kept) = (guests::javascript_project("bench")?, folder().join("hono.wasm"));
+    // No two builds are equal, and each would have to be compiled.
+    let mut newer = Command::new("find");
+    let is_stale = !kept.exists()
+        || !output(newer.arg(root().join("host/template/javascript")).arg("-newer").arg(&kept))?
+            .is_empty();
+    if is_stale {
+        run(Command::new("npm").args(["run", "--silent", "build"]).current_dir(&project))?;
+        fs::rename(project.join("dist/bench.wasm"), &kept)?;
+    }
+    Ok(kept)
+}
+
 fn entry(route: &str, module: &Path, keys: &str) -> String {
     format!("[[module]]\nroute = \"{route}\"\nmodule = {module:?}\n{keys}\n")
 }
@@ -130,6 +155,7 @@ fn write_bodies() -> Result<()> {
     let bodies = folder().join("bodies");
     fs::create_dir_all(&bodies)?;
     fs::write(bodies.join("plain"), "Hello from /world\n")?;
+    fs::write(bodies.join("greeting"), "Hello, world!\n")?;
     fs::write(bodies.join("sdk"), "Hello, world!")?;
     fs::write(bodies.join("app"), r#"{"id":42,"items":["tea","milk"],"user":"guest"}"#)?;
     // A period that no buffer size divides, so that a misplaced piece shows.

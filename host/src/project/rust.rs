@@ -1,0 +1,102 @@
+//! A Rust project: its files, and building it with Cargo.
+//!
+//! The SDK is not published, so the binary carries its source and each project gets a copy.
+//! `sdk/` reaches that source through links, which `cargo package` follows.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use include_dir::{Dir, include_dir};
+use toml_edit::{DocumentMut, value};
+
+use super::builder::{Toolchain, run};
+use super::rustup;
+use super::scaffold::{Files, copies};
+use crate::file::{self, Limit};
+
+static SDK_SOURCE: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/sdk/src");
+
+/// Cargo refuses these for a program, or the SDK has the name.
+const RESERVED: [&str; 7] =
+    ["build", "deps", "examples", "incremental", "test", "dayfly-sdk", "dayfly_sdk"];
+
+pub fn files(name: &str) -> Result<Files> {
+    ensure!(
+        !RESERVED.contains(&name),
+        "{name:?} cannot name a project, as Cargo or the SDK has that name"
+    );
+    let own = [
+        ("Cargo.toml", include_str!("../../template/rust/manifest.toml").replace("{name}", name)),
+        ("modules.toml", include_str!("../../template/rust/modules.toml").replace("{name}", name)),
+        ("src/main.rs", include_str!("../../template/rust/main.rs").into()),
+        (".gitignore", "/target\n/.dayfly\n/token\n".into()),
+        ("dayfly-sdk/Cargo.toml", sdk_manifest()?),
+        ("dayfly-sdk/build.rs", include_str!("../../sdk/build.rs").into()),
+        ("dayfly-sdk/LICENSE-MIT", include_str!("../../LICENSE-MIT").into()),
+        ("dayfly-sdk/LICENSE-APACHE", include_str!("../../LICENSE-APACHE").into()),
+    ];
+    let sdk = copies(&SDK_SOURCE).into_iter();
+    let sdk = sdk.map(|(path, text)| (Path::new("dayfly-sdk/src").join(path), text));
+    Ok(own.into_iter().map(|(path, text)| (path.into(), text)).chain(sdk).collect())
+}
+
+/// The SDK's manifest, without what ties it to its workspace and its tests.
+fn sdk_manifest() -> Result<String> {
+    let mut manifest: DocumentMut = include_str!("../../sdk/manifest.toml").parse()?;
+    for table in ["lints", "dev-dependencies", "target"] {
+        manifest.remove(table);
+    }
+    let package = manifest["package"].as_table_mut().context("the SDK has no [package]")?;
+    for (key, inherited) in [
+        ("version", env!("CARGO_PKG_VERSION")),
+        ("edition", "2024"),
+        ("rust-version", env!("CARGO_PKG_RUST_VERSION")),
+        ("license", env!("CARGO_PKG_LICENSE")),
+    ] {
+        package.insert(key, value(inherited));
+    }
+    Ok(format!("{manifest}\n[lib]\ntest = false\ndoctest = false\n"))
+}
+
+pub struct Cargo {
+    target: &'static str,
+}
+
+impl Cargo {
+    /// Builds a component if `config` looks for one.
+    pub fn new(folder: &Path, config: &Path) -> Result<Self> {
+        let text = file::read(config, Limit::CONFIG).unwrap_or_default();
+        let is_named =
+            |target: &str| String::from_utf8_lossy(&text).contains(&format!("target/{target}/"));
+        let wants_component = is_named("wasm32-wasip2") && !is_named("wasm32-wasip1");
+        let target = if wants_component { "wasm32-wasip2" } else { "wasm32-wasip1" };
+        rustup::add_target(folder, target).map(|()| Self { target })
+    }
+}
+
+impl Toolchain for Cargo {
+    fn build(&self, folder: &Path) -> Result<()> {
+        // Whatever CARGO_TARGET_DIR says, as modules.toml looks in `target`.
+        run(
+            folder,
+            "cargo",
+            &["build", "--release", "--target", self.target, "--target-dir", "target"],
+        )
+    }
+
+    fn is_source(&self, file: &Path) -> bool {
+        file.extension().is_some_and(|kind| kind == "rs") || file.ends_with("Cargo.toml")
+    }
+
+    /// From the Makefile rules that Cargo leaves beside its output.
+    fn dependencies(&self, folder: &Path) -> Vec<PathBuf> {
+        let output = fs::read_dir(folder.join(format!("target/{}/release", self.target)));
+        let rules = output.into_iter().flatten().flatten().map(|file| file.path());
+        let rules = rules.filter(|path| path.extension().is_some_and(|kind| kind == "d"));
+        let text: String = rules.filter_map(|path| fs::read_to_string(path).ok()).collect();
+        let text = text.replace("\\ ", "\0");
+        let words = text.split_whitespace().filter(|word| !word.ends_with(':'));
+        words.map(|word| folder.join(word.replace('\0', " "))).collect()
+    }
+}
