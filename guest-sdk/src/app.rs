@@ -127,6 +127,9 @@ impl App {
     /// While serving, a bad pattern is found only by a request that reaches the bad part, which
     /// gets a 500.
     ///
+    /// It keeps the regexes that it compiles. So on a route with `snapshot = true`, call it before
+    /// [`serve`](Self::serve), and no request compiles one.
+    ///
     /// # Errors
     ///
     /// Lists all bad patterns, each with the line that declared it.

@@ -4,6 +4,7 @@
 //! ARCHITECTURE.md has the map.
 
 mod admin;
+mod bundle;
 mod cli;
 mod config;
 mod deploy;

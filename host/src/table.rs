@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
+use crate::bundle::Unpacked;
 use crate::digest::Digest;
 use crate::gateway::Function;
 use crate::routes::{Pattern, Routes};
@@ -11,9 +12,20 @@ use crate::sandbox::Compiled;
 
 pub struct Module {
     pub digest: Digest,
-    pub compiled: Arc<Compiled>,
-    /// Kept only while the admin API is on: the file may be gone when a deploy replaces it.
+    pub compiled: Compiled,
+    /// That of its code, which is all of it unless it is a bundle.
+    pub code_digest: Digest,
+    pub bundle: Option<Arc<Unpacked>>,
+    /// Kept only for snapshots, and while the admin API is on: the file may be gone when a deploy
+    /// replaces it.
     pub bytes: Option<Vec<u8>>,
+}
+
+impl Module {
+    pub fn code(&self) -> Option<&[u8]> {
+        let bytes = self.bytes.as_deref()?;
+        bytes.get(..self.bundle.as_ref().map_or(bytes.len(), |bundle| bundle.code_length))
+    }
 }
 
 /// One `[[module]]`: what a deploy replaces.

@@ -1,6 +1,9 @@
-//! Patterns that need a regex: translated, compiled and run when a request reaches them.
+//! Patterns that need a regex: translated, compiled and run when a request reaches them. A check
+//! keeps what it compiles.
 
 use std::borrow::Cow;
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use regex_lite::Regex;
@@ -26,10 +29,9 @@ pub(super) fn tail<'pattern, 'path>(
 ) -> Result<Option<&'path str>, Problem> {
     let first = Param::parse_plain(pattern, extent)?;
     let (regex, after) = split_group(first.after)?;
-    if let (Some(path), Some(class), Some(after)) =
-        (path, Repeated::parse(regex), after.strip_prefix('>'))
-        && (after.is_empty() || after.starts_with('/'))
-    {
+    let fills_segment = |after: &&str| after.is_empty() || after.starts_with('/');
+    let shortcut = Repeated::parse(regex).zip(after.strip_prefix('>').filter(fills_segment));
+    if let (Some(path), Some((class, after))) = (path, &shortcut) {
         let (segment, rest) = path.split_at(path.find('/').unwrap_or(path.len()));
         if !class.matches(segment) {
             return Ok(None);
@@ -46,8 +48,10 @@ pub(super) fn tail<'pattern, 'path>(
             push_literal(&mut source, pattern)
         };
     }
-    let regex = compile(&source, extent)?;
-    Ok(path.and_then(|path| run(&regex, path, captures)))
+    let rest = apply(&source, path, extent, captures)?;
+    // Requests take the shortcut, and then need the regexes that come after it.
+    shortcut.map_or(Ok(()), |(_, after)| super::check_plain(after, extent, Some(tail)))?;
+    Ok(rest)
 }
 
 /// The [`Engine`] for a pattern made by `regex`.
@@ -92,8 +96,7 @@ pub(super) fn whole<'pattern, 'path>(
     if path.is_some_and(|path| !path.starts_with(prefix)) {
         return Ok(None);
     }
-    let regex = compile(&source, extent)?;
-    Ok(path.and_then(|path| run(&regex, path, captures)))
+    apply(&source, path, extent, captures)
 }
 
 /// Text that every match starts with, unless the regex has alternatives at its top level.
@@ -107,13 +110,34 @@ fn literal_prefix(regex: &str) -> &str {
     &regex[..length - usize::from(last_is_optional)]
 }
 
-fn compile(source: &str, extent: Extent) -> Result<Regex, Problem> {
+thread_local! {
+    /// Not a `HashMap`, whose random seed would make a snapshot pause here.
+    static CHECKED: RefCell<BTreeMap<String, Regex>> = const { RefCell::new(BTreeMap::new()) };
+}
+
+/// Matches `path`, or else compiles `source` for the requests to come.
+fn apply<'path>(
+    source: &str,
+    path: Option<&'path str>,
+    extent: Extent,
+    captures: &mut Vec<Capture<'_, 'path>>,
+) -> Result<Option<&'path str>, Problem> {
     let end = match extent {
         Extent::Whole => "$",
         Extent::Prefix => "(?:/|$)",
     };
-    Regex::new(&["^(", source, ")", end].concat())
-        .map_err(|error| format!("in the regex, {error}").into())
+    let source = ["^(", source, ")", end].concat();
+    CHECKED.with_borrow_mut(|checked| {
+        if let Some(regex) = checked.get(&source) {
+            return Ok(path.and_then(|path| run(regex, path, captures)));
+        }
+        let regex = Regex::new(&source).map_err(|error| format!("in the regex, {error}"))?;
+        let Some(path) = path else {
+            checked.insert(source, regex);
+            return Ok(None);
+        };
+        Ok(run(&regex, path, captures))
+    })
 }
 
 fn run<'path>(
@@ -243,4 +267,24 @@ fn class_length(class: &[u8]) -> usize {
         at += 1;
     }
     at
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::prelude::*;
+
+    #[test]
+    fn a_check_keeps_the_regexes_that_requests_need() {
+        let app = App::new([get(r"/<year(\d+)>/<kind(post|page)>", |req| {
+            text(req.param("kind").to_owned())
+        })]);
+        app.check().unwrap();
+        // One that takes another word, to show that no request compiles its own.
+        super::CHECKED.with_borrow_mut(|checked| {
+            for (source, regex) in checked {
+                *regex = super::Regex::new(&source.replace("page", "kept")).unwrap();
+            }
+        });
+        assert_eq!(app.handle(Request::new(Method::GET, "/2020/kept")).status(), StatusCode::OK);
+    }
 }

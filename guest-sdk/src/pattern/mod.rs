@@ -152,23 +152,26 @@ impl Pattern {
 
     /// Finds any problem that [`take`](Self::take) could meet.
     pub(crate) fn check(&self, extent: Extent) -> Result<(), Problem> {
-        let compile = |engine: expression::Engine, text| {
-            engine(text, None, extent, &mut Vec::new()).map(drop)
-        };
-        let engine = match self.syntax {
-            Syntax::Plain(engine) => engine,
-            Syntax::Regex(engine) => return compile(engine, &self.text),
-        };
-        let mut pattern = self.trimmed();
-        while let Some(start) = pattern.find('<') {
-            let param = Param::parse_plain(&pattern[start..], extent)?;
-            if param.takes == Takes::Regex {
-                return compile(linked(engine), &pattern[start..]);
-            }
-            pattern = param.after;
+        match self.syntax {
+            Syntax::Plain(engine) => check_plain(self.trimmed(), extent, engine),
+            Syntax::Regex(engine) => engine(&self.text, None, extent, &mut Vec::new()).map(drop),
         }
-        Ok(())
     }
+}
+
+fn check_plain(
+    mut pattern: &str,
+    extent: Extent,
+    engine: Option<expression::Engine>,
+) -> Result<(), Problem> {
+    while let Some(start) = pattern.find('<') {
+        let param = Param::parse_plain(&pattern[start..], extent)?;
+        if param.takes == Takes::Regex {
+            return linked(engine)(&pattern[start..], None, extent, &mut Vec::new()).map(drop);
+        }
+        pattern = param.after;
+    }
+    Ok(())
 }
 
 /// Matches what is left of a plain pattern against what is left of the path.

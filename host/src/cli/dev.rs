@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Args;
 
-use super::load::{LoadArgs, Purpose};
+use super::load::{LoadArgs, Purpose, standard_cache};
 use super::serve::{Mode, ServeArgs};
 use crate::project::Builder;
 use crate::watch::{self, Watched};
@@ -21,7 +21,10 @@ pub struct DevArgs {
 
 impl DevArgs {
     pub fn run(&self) -> Result<()> {
-        let builder = Arc::new(Builder::new(&self.load.config)?);
+        let builder = Arc::new(Builder::new(
+            &self.load.config,
+            self.load.cache_dir.clone().or_else(standard_cache),
+        )?);
         while !builder.try_build() && !self.has_earlier_build()? {
             while builder.changed_files().is_none() {
                 std::thread::sleep(Duration::from_millis(200));

@@ -1,6 +1,6 @@
 //! The flags that serving and checking have in common, and the first load.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::Args;
@@ -13,7 +13,7 @@ use crate::loader::{Loaded, Loader, Options};
 #[derive(Default)]
 pub struct Purpose {
     pub has_admin: bool,
-    pub shows_crashes: bool,
+    pub is_dev: bool,
     pub secrets: Vec<PathBuf>,
 }
 
@@ -36,7 +36,7 @@ pub struct LoadArgs {
     module_cache: Option<PathBuf>,
     /// Where compiled code is cached [default: ~/.cache/dayfly]
     #[arg(long, value_name = "DIR", env = "DAYFLY_CACHE_DIR")]
-    cache_dir: Option<PathBuf>,
+    pub cache_dir: Option<PathBuf>,
     /// Where deployed modules and their history are kept [default: .dayfly, beside modules.toml]
     #[arg(long, value_name = "DIR", env = "DAYFLY_STATE_DIR")]
     state_dir: Option<PathBuf>,
@@ -63,7 +63,7 @@ impl LoadArgs {
             cache: cache.filter(|_| settings.enabled),
             state: self.state_dir(),
             keep_bytes: purpose.has_admin,
-            shows_crashes: purpose.shows_crashes,
+            is_dev: purpose.is_dev,
             secrets: purpose.secrets,
             runtime: runtime.clone(),
         })?;
@@ -76,19 +76,21 @@ impl LoadArgs {
         Ok((loader, loaded))
     }
 
-    /// Two configurations in one folder get a state folder each.
     fn state_dir(&self) -> PathBuf {
-        self.state_dir.clone().unwrap_or_else(|| {
-            self.config.with_file_name(match self.config.file_name().unwrap_or_default() {
-                name if name == "modules.toml" => ".dayfly".into(),
-                name => format!(".dayfly-{}", name.display()),
-            })
-        })
+        self.state_dir.clone().unwrap_or_else(|| default_state_dir(&self.config))
     }
 }
 
+/// Two configurations in one folder get a state folder each.
+pub fn default_state_dir(config: &Path) -> PathBuf {
+    config.with_file_name(match config.file_name().unwrap_or_default() {
+        name if name == "modules.toml" => ".dayfly".into(),
+        name => format!(".dayfly-{}", name.display()),
+    })
+}
+
 /// Not beside modules.toml: that folder may be read-only, or a guest's volume.
-fn standard_cache() -> Option<PathBuf> {
+pub fn standard_cache() -> Option<PathBuf> {
     let chosen =
         std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|dir| dir.is_absolute());
     Some(chosen.or_else(|| Some(std::env::home_dir()?.join(".cache")))?.join("dayfly"))

@@ -3,6 +3,7 @@
 mod dev;
 mod load;
 mod output;
+mod pack;
 mod push;
 mod remote;
 mod serve;
@@ -62,6 +63,9 @@ enum Command {
         /// The project's modules.toml
         #[arg(short, long, value_name = "FILE", default_value = "modules.toml")]
         config: PathBuf,
+        /// Where compiled code is cached [default: ~/.cache/dayfly]
+        #[arg(long, value_name = "DIR", env = "DAYFLY_CACHE_DIR")]
+        cache_dir: Option<PathBuf>,
     },
     /// Build and serve a project, build it again on each save, and show crashes in the browser
     #[command(after_help = "Example:\n  dayfly dev -l 127.0.0.1:8080")]
@@ -69,6 +73,9 @@ enum Command {
     /// Check the configuration and its modules, and print the routes, without serving
     #[command(after_help = "Example:\n  dayfly check -c site.toml --env-file site.env")]
     Check(Box<LoadArgs>),
+    /// Write a route's module and its read-only volumes as one file, to deploy or push
+    #[command(after_help = "Example:\n  dayfly pack --route /... -o app.wasm")]
+    Pack(pack::PackArgs),
     #[command(flatten)]
     Remote(remote::Remote),
     /// Put a module in an OCI registry, for all hosts that follow its tag
@@ -107,7 +114,9 @@ fn run(cli: Cli) -> Result<()> {
             project::create(&name, language)?;
             say(format_args!("Made {0}. Serve it with:\n\n  cd {0}\n  dayfly dev", name.display()));
         }
-        Command::Build { config } => project::Builder::new(&config)?.build()?,
+        Command::Build { config, cache_dir } => {
+            project::Builder::new(&config, cache_dir.or_else(load::standard_cache))?.build()?;
+        }
         Command::Dev(dev) => dev.run()?,
         Command::Check(args) => {
             let runtime = server::runtime()?;
@@ -118,6 +127,7 @@ fn run(cli: Cli) -> Result<()> {
                 args.config.display()
             ));
         }
+        Command::Pack(pack) => pack.run()?,
         Command::Remote(remote) => remote.run()?,
         Command::Push(push) => push.run()?,
         Command::Completions { shell } => {

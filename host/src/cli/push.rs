@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 use clap::Args;
 
 use super::{read_module, say};
+use crate::bundle::Bundle;
 use crate::config::{self, ServerLimits};
 use crate::digest::Digest;
 use crate::registry;
@@ -27,6 +28,7 @@ impl PushArgs {
         let (bytes, name) = (read_module(&self.file)?, self.file.display());
         let module = sandbox::to_binary(&bytes).with_context(|| name.to_string())?;
         // Every host that follows the tag would refuse it, and could not start while it is there.
+        Bundle::read(&module).with_context(|| name.to_string())?;
         let sandbox = Sandbox::new(&ServerLimits { max_instances: 1, ..Default::default() }, None)?;
         let digest = Digest::of(&module);
         sandbox.compile(digest, &module).with_context(|| name.to_string())?;

@@ -104,8 +104,7 @@ impl ServeArgs {
         let settings = Settings { endpoint: None, tls, hostname: self.hostname.clone() };
         let secrets =
             [&self.tls_key, &self.admin_token_file].into_iter().flatten().cloned().collect();
-        let purpose =
-            Purpose { has_admin: token.is_some(), shows_crashes: mode == Mode::Dev, secrets };
+        let purpose = Purpose { has_admin: token.is_some(), is_dev: mode == Mode::Dev, secrets };
         let (loader, loaded) = load.load(&tokio::runtime::Handle::current(), purpose)?;
         let state = State::new(loader.options.state.clone());
         let mut announcement = format!("Routes:\n{}", loaded.table);

@@ -1,5 +1,6 @@
 //! One `[[module]]` table.
 
+use serde::{Deserialize, Serialize};
 use toml_edit::{Item, Value};
 
 use super::fields::Fields;
@@ -18,9 +19,19 @@ pub struct Entry {
     pub volumes: Vec<Located<Volume>>,
     pub pass_authorization: bool,
     pub argv: Option<Located<String>>,
+    pub protocol: Option<Located<Protocol>>,
+    pub snapshot: Option<Located<bool>>,
     pub allowed_hosts: Vec<Allowed>,
     pub stores: Vec<String>,
     pub limits: Limits,
+}
+
+/// How a program is given its request.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Protocol {
+    Cgi,
+    Scgi,
 }
 
 #[derive(Clone)]
@@ -45,6 +56,14 @@ pub struct Volume {
 }
 
 impl Entry {
+    pub fn speaks_scgi(&self) -> bool {
+        self.protocol.is_some_and(|protocol| protocol.value == Protocol::Scgi)
+    }
+
+    pub fn wants_snapshot(&self) -> bool {
+        self.snapshot.is_some_and(|snapshot| snapshot.value)
+    }
+
     /// Reads every key even after a failure, so that all problems are reported together.
     pub(super) fn read(fields: &mut Fields<'_>, defaults: &Limits) -> Option<Self> {
         let host = fields.get("host", |item| Pattern::host_name(&value::string(item)?));
@@ -59,6 +78,8 @@ impl Entry {
         let volumes = fields.table("volumes", |table| each(table, volume));
         let pass_authorization = fields.get("pass_authorization", value::flag);
         let argv = fields.located("argv", value::string);
+        let protocol = fields.located("protocol", protocol);
+        let snapshot = fields.located("snapshot", value::flag);
         let allowed_hosts = fields.get("allowed_hosts", value::list(Allowed::parse));
         let stores = fields.get("stores", value::list(super::store::store_name));
         let mut limits = defaults.clone();
@@ -76,10 +97,21 @@ impl Entry {
             volumes: volumes.unwrap_or_default(),
             pass_authorization: pass_authorization.unwrap_or(false),
             argv,
+            protocol,
+            snapshot,
             allowed_hosts: allowed_hosts.unwrap_or_default(),
             stores: stores.unwrap_or_default(),
             limits,
         })
+    }
+}
+
+fn protocol(item: &Item) -> Result<Protocol, Problem> {
+    match value::string(item)?.to_lowercase().as_str() {
+        "cgi" => Ok(Protocol::Cgi),
+        "scgi" => Ok(Protocol::Scgi),
+        _ => Err(Problem::error(r#"expected "cgi" or "scgi""#)
+            .help("a wasi:http handler needs no `protocol`")),
     }
 }
 

@@ -13,7 +13,7 @@ mod value;
 use toml_edit::{Document, Item, TableLike, TomlError};
 
 pub use allowed::Allowed;
-pub use entry::{Entry, Setting};
+pub use entry::{Entry, Protocol, Setting};
 use fields::{Fields, Lines};
 pub use limits::{Limits, ServerLimits, StoreLimits};
 pub use source::{LEAVING_BINDLE, Place, reference};

@@ -10,8 +10,8 @@ use super::value;
 use crate::report::Problem;
 
 pub const LEAVING_BINDLE: &str = "Bindle is no longer maintained. Export the bindle's parcels \
-    (`bindle export`), give each one with a `wagi.route` a [[module]] in modules.toml, as a file \
-    or as `oci:`, and mount its files with `volumes`";
+    (`bindle export`), give each one with a `wagi.route` a [[module]] in modules.toml, and \
+    mount its files with `volumes`; `dayfly pack` then makes one file of the two again";
 
 #[derive(Clone)]
 pub struct Source {

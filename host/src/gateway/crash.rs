@@ -5,6 +5,8 @@ use http::{HeaderValue, Response, StatusCode, header};
 use super::{Content, Outcome};
 use crate::sandbox::Transcript;
 
+const TRACEBACK: &str = "Traceback (most recent call last)";
+
 const STYLE: &str = "\
     :root { color-scheme: light dark }\
     body { font: 1rem/1.5 system-ui, sans-serif; max-width: 64rem; margin: 3rem auto; padding: 0 1rem }\
@@ -13,21 +15,26 @@ const STYLE: &str = "\
     pre { margin: 0; padding: 1rem; border-radius: .5rem; background: #8882; white-space: pre-wrap; overflow-wrap: anywhere }\
     footer { margin-top: 2rem; opacity: .7 }";
 
-/// Puts the page in place of a failure, and of a 500 that says nothing though stderr does. That is
-/// how frameworks answer an exception.
+/// Puts the page in place of a failure, and of a framework's answer to an exception: a 500 that
+/// says nothing though stderr does, or that follows a Python traceback.
 pub fn show(outcome: Outcome, route: &str, transcript: &Transcript) -> Response<Content> {
     let response = match outcome {
         Ok(response) => response,
         Err(status) => return page(status, route, transcript),
     };
     let is_bare = matches!(response.body(), Content::Whole(body) if is_stock_error(body));
-    if response.status() != StatusCode::INTERNAL_SERVER_ERROR
-        || !is_bare
-        || transcript.story().stderr.is_empty()
-    {
-        return response;
+    let mut story = transcript.story();
+    story.failure = match response.status() {
+        StatusCode::INTERNAL_SERVER_ERROR if story.stderr.contains(TRACEBACK) => {
+            "it raised an exception"
+        }
+        StatusCode::INTERNAL_SERVER_ERROR if is_bare && !story.stderr.is_empty() => {
+            "it answered with a bare 500"
+        }
+        _ => return response,
     }
-    transcript.story().failure = "it answered with a bare 500".into();
+    .into();
+    drop(story);
     page(response.status(), route, transcript)
 }
 

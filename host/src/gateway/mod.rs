@@ -9,6 +9,7 @@ mod execution;
 mod forwarded;
 mod head;
 mod origin;
+pub mod scgi;
 mod stream;
 pub mod wasi_http;
 
@@ -52,6 +53,7 @@ pub struct Function {
 
 pub enum Protocol {
     Cgi(cgi::Script),
+    Scgi(scgi::Server),
     WasiHttp(wasi_http::Handler),
 }
 
@@ -77,6 +79,11 @@ impl Function {
             Protocol::Cgi(script) => {
                 input.environment = script.environment(request);
                 input.arguments = script.arguments(request);
+            }
+            Protocol::Scgi(server) => {
+                input.environment = server.environment.clone();
+                input.arguments = server.arguments.clone();
+                input.stdin = server.stdin(request, input.stdin);
             }
             Protocol::WasiHttp(handler) => {
                 let head = handler.request(&self.route, request);

@@ -1,24 +1,27 @@
 //! Turns an entry and its compiled module into the functions that serve its routes.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 
-use super::resolve::Resolved;
-use super::{Options, declared, lint};
+use super::resolve::{Resolved, is_local};
+use super::{Options, declared, lint, snapshots};
+use crate::bundle::is_same_place;
 use crate::config::Entry;
 use crate::digest::Digest;
 use crate::gateway::cgi::Script;
 use crate::gateway::wasi_http::Handler;
-use crate::gateway::{Function, Protocol};
+use crate::gateway::{Function, Protocol, scgi};
 use crate::metrics::Stats;
 use crate::quota::Quota;
 use crate::report::{Problem, Report, cause};
 use crate::routes::Pattern;
-use crate::sandbox::{Grants, Kind, Sandbox};
+use crate::sandbox::{Grants, Kind, Sandbox, Volume};
 use crate::services::kv::Store;
 use crate::services::outbound::{self, Outbound};
 use crate::table::Module;
+use crate::watch::Inputs;
 
 /// Keeps what the versions of a route share.
 #[derive(Default)]
@@ -47,19 +50,21 @@ impl Assembler {
     pub fn functions(
         &mut self,
         parts: Parts<'_>,
+        inputs: &mut Inputs,
         report: &mut Report,
     ) -> Result<Vec<Function>, Problem> {
-        lint::unused_keys(parts.resolved.entry, parts.module.compiled.kind(), report);
+        let Parts { options, sandbox, stores, ref resolved, module } = parts;
+        let (entry, volumes) = with_bundle(resolved, module, report);
+        let (environment, kind) = (&resolved.environment, module.compiled.kind());
+        lint::for_module(&entry, kind, report);
         let routes = routes(&parts, report)?;
-        let Parts { options, sandbox, stores, resolved, module } = parts;
-        let Resolved { entry, environment, secrets, volumes, .. } = resolved;
         let shared = Grants {
             variables: environment.clone().into_iter().collect(),
             volumes,
-            secrets,
+            secrets: resolved.secrets.clone(),
             limits: entry.limits.clone(),
             quota: shared_by_versions(&mut self.quotas, &entry.route.value),
-            outbound: self.outbound(entry)?,
+            outbound: self.outbound(&entry)?,
             stores: entry.stores.iter().filter_map(|name| stores.get(name).cloned()).collect(),
             ..Grants::default()
         };
@@ -67,16 +72,28 @@ impl Assembler {
         let function = |(route, export): (Pattern, String)| {
             let stderr_file = stderr_file(options, &route)?;
             let grants = Grants { route: route.to_string(), stderr_file, ..shared.clone() };
+            let protocol = match kind {
+                Kind::Handler => {
+                    Protocol::WasiHttp(Handler { pass_authorization: entry.pass_authorization })
+                }
+                _ if entry.speaks_scgi() => {
+                    Protocol::Scgi(scgi::Server::new(&route, environment, &entry)?)
+                }
+                _ => Protocol::Cgi(Script::new(&route, environment, &entry)),
+            };
+            let program = if entry.wants_snapshot() && kind == Kind::Module && !options.is_dev {
+                sandbox.resuming(
+                    snapshots::take(&parts, (&protocol, &export), &grants, inputs)?,
+                    grants,
+                )?
+            } else {
+                sandbox.program(&module.compiled, &export, grants)?
+            };
             Ok(Function {
-                protocol: match module.compiled.kind() {
-                    Kind::Handler => {
-                        Protocol::WasiHttp(Handler { pass_authorization: entry.pass_authorization })
-                    }
-                    _ => Protocol::Cgi(Script::new(&route, &environment, entry)),
-                },
+                protocol,
                 stats: stats.clone(),
-                program: Arc::new(sandbox.program(&module.compiled, &export, grants)?),
-                shows_crashes: options.shows_crashes,
+                program: Arc::new(program),
+                shows_crashes: options.is_dev,
                 mount: entry.route.value.clone(),
                 route,
             })
@@ -96,6 +113,29 @@ impl Assembler {
             allowed: entry.allowed_hosts.clone(),
         }))
     }
+}
+
+/// The entry and its volumes, with what the module brings if it is a bundle.
+fn with_bundle<'a>(
+    resolved: &Resolved<'a>,
+    module: &Module,
+    report: &mut Report,
+) -> (Cow<'a, Entry>, Vec<Volume>) {
+    let (entry, mut volumes) = (resolved.entry, resolved.volumes.clone());
+    let Some(bundle) = &module.bundle else { return (Cow::Borrowed(entry), volumes) };
+    for (guest, host) in bundle.volumes.iter().cloned() {
+        if let Some(own) = entry.volumes.iter().find(|own| is_same_place(&own.value.guest, &guest))
+        {
+            let warning =
+                Problem::warning(format!("its volume at {guest:?} hides that of the bundle"));
+            let warning = warning.help("remove the volume to serve the bundle's files");
+            report.push(warning.about_route(&entry.route.value).at(own.line));
+            continue;
+        }
+        let (local, bundle) = (is_local(&host), Some(bundle.clone()));
+        volumes.push(Volume { guest, host, read_only: true, local, bundle, ..Volume::default() });
+    }
+    (Cow::Owned(bundle.keys.beneath(entry)), volumes)
 }
 
 /// The route's own, shared with any version of it that is live or has a request in flight.

@@ -1,72 +1,94 @@
-//! Compiles a set of modules in parallel, showing progress when that is slow.
+//! Makes modules of files: checks and unpacks those that are bundles, and compiles their code.
 
 use std::collections::HashMap;
-use std::sync::Arc;
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::time::{Duration, Instant};
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 
+use bytesize::ByteSize;
+use rayon::prelude::*;
+
+use super::progress;
+use crate::bundle::{Bundle, Shelf};
 use crate::digest::Digest;
 use crate::report::Problem;
-use crate::sandbox::{Compiled, Sandbox};
-
-const FIRST_PROGRESS: Duration = Duration::from_secs(1);
-const LATER_PROGRESS: Duration = Duration::from_secs(3);
+use crate::sandbox::Sandbox;
+use crate::table::Module;
 
 pub struct Source {
     pub name: String,
     pub bytes: Vec<u8>,
 }
 
-type Outcomes = HashMap<Digest, Result<Arc<Compiled>, Problem>>;
+pub type Outcomes = HashMap<Digest, Result<Arc<Module>, Problem>>;
 
-pub fn compile_all(sandbox: &Sandbox, sources: &HashMap<Digest, Source>) -> Outcomes {
-    if sources.is_empty() {
-        return Outcomes::new();
-    }
-    // Wasmtime spreads each module's functions over the same pool. Its threads end with the
-    // work, and so give their memory back.
-    let pool = match rayon::ThreadPoolBuilder::new().thread_name(|_| "compile".into()).build() {
-        Ok(pool) => pool,
-        Err(error) => {
-            let problem = Problem::error(format!("cannot start a thread to compile on: {error}"));
-            return sources.keys().map(|digest| (*digest, Err(problem.clone()))).collect();
-        }
-    };
-    pool.in_place_scope(|scope| {
-        let (finish, finished) = mpsc::channel();
-        for (digest, source) in sources {
-            let finish = finish.clone();
-            scope.spawn(move |_| {
-                let _ =
-                    finish.send((*digest, sandbox.compile(*digest, &source.bytes).map(Arc::new)));
-            });
-        }
-        drop(finish);
-        let outcomes = gather(&finished, sources);
-        sandbox.trim_cache();
-        outcomes
-    })
+pub struct Compiler {
+    pub keeps_bytes: bool,
+    state: PathBuf,
+    shelf: Mutex<Weak<Shelf>>,
 }
 
-fn gather(
-    finished: &mpsc::Receiver<(Digest, Result<Arc<Compiled>, Problem>)>,
-    sources: &HashMap<Digest, Source>,
-) -> Outcomes {
-    let (start, mut next_progress) = (Instant::now(), FIRST_PROGRESS);
-    let mut outcomes = Outcomes::new();
-    loop {
-        match finished.recv_timeout(next_progress.saturating_sub(start.elapsed())) {
-            Ok((digest, outcome)) => drop(outcomes.insert(digest, outcome)),
-            Err(RecvTimeoutError::Disconnected) => return outcomes,
-            Err(RecvTimeoutError::Timeout) => {
-                let left = sources.iter().filter(|(digest, _)| !outcomes.contains_key(digest));
-                if let Some((_, Source { name, .. })) = left.max_by_key(|(_, s)| s.bytes.len()) {
-                    let (done, all, seconds) =
-                        (outcomes.len(), sources.len(), next_progress.as_secs());
-                    tracing::info!("compiling {name} ({done} of {all} modules done, {seconds}s)");
-                }
-                next_progress += LATER_PROGRESS;
-            }
+impl Compiler {
+    pub fn new(state: PathBuf) -> Self {
+        Self { keeps_bytes: false, state, shelf: Mutex::default() }
+    }
+
+    pub fn compile_all(&self, sandbox: &Sandbox, sources: HashMap<Digest, Source>) -> Outcomes {
+        if sources.is_empty() {
+            return Outcomes::new();
         }
+        let sizes = sources
+            .iter()
+            .map(|(digest, source)| (*digest, (source.bytes.len(), source.name.clone())));
+        let (all, left) = (sources.len(), Mutex::new(sizes.collect::<HashMap<_, _>>()));
+        let left = || left.lock().unwrap_or_else(PoisonError::into_inner);
+        let compile = |(digest, source): (Digest, Source)| {
+            let outcome = self.compile(sandbox, digest, source.bytes).map(Arc::new);
+            left().remove(&digest);
+            (digest, outcome)
+        };
+        let show = |seconds| {
+            let left = left();
+            if let Some((_, name)) = left.values().max() {
+                tracing::info!(
+                    "compiling {name} ({} of {all} modules done, {seconds}s)",
+                    all - left.len()
+                );
+            }
+        };
+        let outcomes = progress::in_pool(|| sources.into_par_iter().map(compile).collect(), show);
+        sandbox.trim_cache();
+        outcomes.unwrap_or_else(|problem| {
+            left().keys().map(|digest| (*digest, Err(problem.clone()))).collect()
+        })
+    }
+
+    fn compile(
+        &self,
+        sandbox: &Sandbox,
+        digest: Digest,
+        bytes: Vec<u8>,
+    ) -> Result<Module, Problem> {
+        let (bundle, limit) = (Bundle::read(&bytes)?, sandbox.limits().max_module);
+        if bundle.is_some() && bytes.len() as u64 > limit {
+            let problem = Problem::error(format!("the bundle is over {}", ByteSize(limit)));
+            return Err(problem.help("raise `max_module` under [server]"));
+        }
+        // A bundle with other files has the same code, which is then in the cache.
+        let (code_digest, code) = bundle
+            .as_ref()
+            .map_or((digest, &*bytes), |bundle| (Digest::of(bundle.code), bundle.code));
+        let compiled = sandbox.compile(code_digest, code)?;
+        let bundle =
+            bundle.map(|bundle| self.shelf()?.unpack(&bundle, digest).map(Arc::new)).transpose()?;
+        let keeps = self.keeps_bytes
+            || bundle.as_ref().is_some_and(|bundle| bundle.keys.snapshot == Some(true));
+        Ok(Module { digest, compiled, code_digest, bundle, bytes: keeps.then_some(bytes) })
+    }
+
+    fn shelf(&self) -> Result<Arc<Shelf>, Problem> {
+        let mut known = self.shelf.lock().unwrap_or_else(PoisonError::into_inner);
+        let shelf = known.upgrade().map_or_else(|| Shelf::new(&self.state), Ok)?;
+        *known = Arc::downgrade(&shelf);
+        Ok(shelf)
     }
 }

@@ -1,6 +1,5 @@
 //! The routes that a module declares for itself, through its `_routes` export.
 
-use std::pin::pin;
 use std::sync::Arc;
 
 use crate::report::Problem;
@@ -33,18 +32,10 @@ pub async fn routes(program: Program, parent: &Pattern) -> Result<Vec<(Pattern, 
 
 async fn run(program: Program) -> Result<Vec<u8>, Problem> {
     let (program, stdout) = (Arc::new(program), Arc::new(Pipe::default()));
-    let mut run =
-        pin!(program.run(Input { stdout: stdout.clone(), skips_queues: true, ..Input::default() }));
-    let mut output = Vec::new();
-    std::future::poll_fn(|cx| {
-        let state = run.as_mut().poll(cx).map_err(|failure| Problem::error(failure.to_string()));
-        output.extend(stdout.take());
-        if output.len() > MAX_OUTPUT {
-            Err(Problem::error("it printed more than 1 MiB")).into()
-        } else {
-            state
-        }
-    })
-    .await?;
-    Ok(output)
+    let run = program.run(Input { stdout: stdout.clone(), skips_queues: true, ..Input::default() });
+    match stdout.collect(run, MAX_OUTPUT).await {
+        Some((Ok(()), output)) => Ok(output),
+        Some((Err(failure), _)) => Err(Problem::error(failure.to_string())),
+        None => Err(Problem::error("it printed more than 1 MiB")),
+    }
 }

@@ -11,14 +11,19 @@ use crate::sandbox::Kind;
 
 pub fn settings(config: &Config, report: &mut Report) {
     for entry in &config.entries {
-        for warning in [outgrows(entry, &config.server), open_argv(entry)].into_iter().flatten() {
+        if let Some(warning) = outgrows(entry, &config.server) {
             report.push(warning.about_route(&entry.route.value).at(entry.route.line));
         }
     }
 }
 
-/// Warns of the keys that mean nothing to this kind of module.
-pub fn unused_keys(entry: &Entry, kind: Kind, report: &mut Report) {
+/// Warns of the keys that are risky or mean nothing, with this kind of module.
+pub fn for_module(entry: &Entry, kind: Kind, report: &mut Report) {
+    if let Some(warning) =
+        open_argv(entry).filter(|_| kind != Kind::Handler && !entry.speaks_scgi())
+    {
+        report.push(warning.about_route(&entry.route.value));
+    }
     let mut ignored = |what: &str, why: &str, line| {
         let warning = Problem::warning(format!("{what} is ignored, as {why}"));
         report.push(warning.about_route(&entry.route.value).at(line));
@@ -29,14 +34,26 @@ pub fn unused_keys(entry: &Entry, kind: Kind, report: &mut Report) {
     if kind != Kind::Module && !entry.stores.is_empty() {
         ignored("`stores`", "only a core module can import them", entry.route.line);
     }
+    if let Some(snapshot) = entry.snapshot.filter(|snapshot| snapshot.value && kind != Kind::Module)
+    {
+        ignored("`snapshot`", "only a core module can be paused", snapshot.line);
+    }
     if kind == Kind::Handler {
+        if let Some(protocol) = entry.protocol {
+            ignored("`protocol`", "a wasi:http handler has its own", protocol.line);
+        }
         entry
             .argv
             .iter()
             .for_each(|argv| ignored("`argv`", "a wasi:http handler gets no arguments", argv.line));
         return;
     }
-    for variable in entry.environment.iter().filter(|v| OWN_VARIABLES.contains(&&*v.value.name)) {
+    for variable in entry
+        .environment
+        .iter()
+        .filter(|_| !entry.speaks_scgi())
+        .filter(|v| OWN_VARIABLES.contains(&&*v.value.name))
+    {
         ignored(&variable.value.name, "CGI sets it", variable.line);
     }
 }

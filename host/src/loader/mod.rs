@@ -9,8 +9,11 @@ mod declared;
 mod exposure;
 mod lint;
 mod modules;
+mod pack;
 mod paths;
+mod progress;
 mod resolve;
+mod snapshots;
 mod stores;
 mod variables;
 
@@ -19,11 +22,12 @@ use std::sync::Arc;
 
 use assemble::{Assembler, Parts};
 use modules::{Batch, Modules};
+pub use pack::pack;
 use paths::Paths;
 use resolve::Resolved;
 use stores::Stores;
 
-use crate::config::{Config, Place, text};
+use crate::config::{Config, Entry, Place, text};
 use crate::digest::Digest;
 use crate::file::Limit;
 use crate::registry::{Reference, Registry};
@@ -46,7 +50,8 @@ pub struct Options {
     pub state: PathBuf,
     /// Whether each module's bytes stay in memory, for a deploy to store what it replaces.
     pub keep_bytes: bool,
-    pub shows_crashes: bool,
+    /// Under `dayfly dev`, crashes are shown and no snapshot is taken.
+    pub is_dev: bool,
     /// The host's own key and token files, which no volume should hold.
     pub secrets: Vec<PathBuf>,
     /// Drives pulls and `_routes`.
@@ -134,6 +139,9 @@ impl Loader {
     fn build(&mut self, Draft { config, mut report, mut inputs }: Draft) -> Loaded {
         lint::settings(&config, &mut report);
         self.assembler.forget_unused();
+        self.sandbox.forget_unused_snapshots();
+        self.modules.compiler.keeps_bytes =
+            self.options.keep_bytes || config.entries.iter().any(Entry::wants_snapshot);
         let shared = variables::shared(&self.options, &mut inputs, &mut report);
 
         let mut paths = Paths { config: &self.options.config, inputs: &mut inputs };
@@ -171,7 +179,7 @@ impl Loader {
                     resolved,
                     module: &module,
                 };
-                Ok((self.assembler.functions(parts, &mut report)?, module))
+                Ok((self.assembler.functions(parts, &mut inputs, &mut report)?, module))
             };
             match digest.and_then(|digest| {
                 assemble(digest).map_err(|problem: Problem| problem.about(&source))

@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 
 use tokio::runtime::Handle;
 
-use super::compile::{Source, compile_all};
+use super::compile::{Compiler, Outcomes, Source};
 use crate::digest::Digest;
 use crate::file::{self, Limit};
 use crate::registry::{Reference, Registry};
@@ -18,7 +18,7 @@ use crate::watch::{Inputs, Stamp};
 
 /// What is known from earlier loads. It keeps no module alive.
 pub struct Modules {
-    keep_bytes: bool,
+    pub compiler: Compiler,
     max_module: u64,
     pub registry: Arc<Registry>,
     runtime: Handle,
@@ -41,13 +41,13 @@ pub struct Batch {
     read: HashMap<PathBuf, Digest>,
     pulled: HashMap<Reference, Result<Pull, Problem>>,
     sources: HashMap<Digest, Source>,
-    outcomes: HashMap<Digest, Result<Arc<Module>, Problem>>,
+    outcomes: Outcomes,
 }
 
 impl Modules {
     pub fn new(options: &super::Options, max_module: u64) -> Self {
         Self {
-            keep_bytes: options.keep_bytes,
+            compiler: Compiler::new(options.state.clone()),
             max_module,
             registry: Arc::new(Registry::new(options.module_cache.clone(), max_module)),
             runtime: options.runtime.clone(),
@@ -139,22 +139,16 @@ impl Modules {
 
     fn reuse(&self, batch: &mut Batch, digest: Digest) -> bool {
         let module = self.live.get(&digest).and_then(Weak::upgrade);
+        let module = module.filter(|module| module.bytes.is_some() || !self.compiler.keeps_bytes);
         module.map(|module| batch.outcomes.insert(digest, Ok(module))).is_some()
     }
 
-    pub fn compile(
-        &mut self,
-        mut batch: Batch,
-        sandbox: &Sandbox,
-    ) -> HashMap<Digest, Result<Arc<Module>, Problem>> {
+    pub fn compile(&mut self, mut batch: Batch, sandbox: &Sandbox) -> Outcomes {
         self.files.retain(|path, _| batch.read.contains_key(path));
         let tags = batch.pulled.drain().filter(|(reference, _)| reference.digest().is_none());
         self.tags = tags.map(|(tag, pull)| (tag, pull.ok().map(|(digest, _)| digest))).collect();
         self.live.retain(|_, module| module.strong_count() > 0);
-        for (digest, outcome) in compile_all(sandbox, &batch.sources) {
-            let bytes = batch.sources.remove(&digest).map(|source| source.bytes);
-            let bytes = bytes.filter(|_| self.keep_bytes);
-            let outcome = outcome.map(|compiled| Arc::new(Module { digest, compiled, bytes }));
+        for (digest, outcome) in self.compiler.compile_all(sandbox, batch.sources) {
             self.live.extend(outcome.iter().map(|module| (digest, Arc::downgrade(module))));
             batch.outcomes.insert(digest, outcome);
         }

@@ -132,7 +132,7 @@ pub fn setting(
 }
 
 #[cfg(target_os = "linux")]
-fn is_local(folder: &Path) -> bool {
+pub fn is_local(folder: &Path) -> bool {
     // From statfs(2): ext2 to ext4, XFS, Btrfs, tmpfs, overlayfs, SquashFS, F2FS and ZFS.
     const LOCAL: [u32; 8] = [
         0xEF53,
@@ -148,6 +148,6 @@ fn is_local(folder: &Path) -> bool {
 }
 
 #[cfg(not(target_os = "linux"))]
-fn is_local(_: &Path) -> bool {
+pub fn is_local(_: &Path) -> bool {
     false
 }

@@ -15,7 +15,8 @@ pub fn shared(
     inputs: &mut Inputs,
     report: &mut Report,
 ) -> BTreeMap<String, String> {
-    let mut variables = BTreeMap::new();
+    let mut variables =
+        BTreeMap::from_iter(options.is_dev.then(|| ("DAYFLY_DEV".into(), "1".into())));
     for path in &options.env_files {
         let name = path.display();
         let bytes = inputs

@@ -10,6 +10,7 @@ use std::time::Instant;
 use anyhow::{Result, bail, ensure};
 
 use super::javascript::Npm;
+use super::python::{Pip, REQUIREMENTS};
 use super::rust::Cargo;
 use crate::report::cause;
 use crate::watch::{Inputs, Trigger, Watched};
@@ -20,6 +21,11 @@ pub trait Toolchain: Send + Sync {
 
     /// Whether a change to this file, given relative to the project, calls for a build.
     fn is_source(&self, file: &Path) -> bool;
+
+    /// Whether to look for sources in this folder, given relative to the project.
+    fn may_hold_sources(&self, _folder: &Path) -> bool {
+        true
+    }
 
     /// The further files that the last build read.
     fn dependencies(&self, _folder: &Path) -> Vec<PathBuf> {
@@ -36,15 +42,19 @@ pub struct Builder {
 
 impl Builder {
     /// For the project that `config` lies in. It fails if the project's tools are missing.
-    pub fn new(config: &Path) -> Result<Self> {
+    /// `cache` is the compile cache.
+    pub fn new(config: &Path, cache: Option<PathBuf>) -> Result<Self> {
         let folder = std::path::absolute(config)?.with_file_name("");
-        let toolchain: Box<dyn Toolchain> = if folder.join("Cargo.toml").exists() {
+        let has = |name| folder.join(name).exists();
+        let toolchain: Box<dyn Toolchain> = if has("Cargo.toml") {
             Box::new(Cargo::new(&folder, config)?)
-        } else if folder.join("package.json").exists() {
+        } else if has(REQUIREMENTS) && (has("dayfly/serve.py") || !has("package.json")) {
+            Box::new(Pip { config: config.to_owned(), cache })
+        } else if has("package.json") {
             Box::new(Npm::new()?)
         } else {
             bail!(
-                "there is no Cargo.toml or package.json in {}\n  \
+                "there is no Cargo.toml, package.json or {REQUIREMENTS} in {}\n  \
                  help: run this in a project; `dayfly new NAME` makes one",
                 folder.display()
             );
@@ -86,7 +96,9 @@ impl Builder {
                 continue;
             }
             if file.file_type().is_ok_and(|kind| kind.is_dir()) {
-                self.note_sources(&within.join(name), sources);
+                if self.toolchain.may_hold_sources(&within.join(&name)) {
+                    self.note_sources(&within.join(name), sources);
+                }
             } else if self.toolchain.is_source(&within.join(name)) {
                 sources.note(&file.path());
             }

@@ -15,7 +15,8 @@ const INSTALL: &str =
     "help: install Node.js 20.19, 22.12 or later, with npm, from https://nodejs.org";
 
 pub fn files(name: &str) -> Files {
-    from_template(&TEMPLATE, name, "/dist\n/node_modules\n")
+    let files = from_template(&TEMPLATE, "/dist\n/node_modules\n").into_iter();
+    files.map(|(path, text)| (path, text.replace("{name}", name))).collect()
 }
 
 pub struct Npm;

@@ -2,6 +2,7 @@
 
 mod builder;
 mod javascript;
+mod python;
 mod rust;
 mod rustup;
 mod scaffold;
@@ -16,4 +17,7 @@ pub enum Language {
     /// A Hono app, in which TypeScript works too
     #[value(aliases = ["js", "typescript", "ts"])]
     Javascript,
+    /// A Flask app, in whose place any WSGI app works
+    #[value(alias = "py")]
+    Python,
 }

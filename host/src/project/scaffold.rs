@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, anyhow, ensure};
 use include_dir::Dir;
 
-use super::{Language, javascript, rust};
+use super::{Language, javascript, python, rust};
 use crate::report::cause;
 
 /// Paths in the project, with their content.
@@ -24,6 +24,7 @@ pub fn create(folder: &Path, language: Language) -> Result<()> {
     let files = match language {
         Language::Rust => rust::files(name)?,
         Language::Javascript => javascript::files(name),
+        Language::Python => python::files(),
     };
     let is_free =
         !folder.exists() || fs::read_dir(folder).is_ok_and(|mut files| files.next().is_none());
@@ -38,9 +39,8 @@ pub fn create(folder: &Path, language: Language) -> Result<()> {
 }
 
 /// `ignored` is what Git is to leave out, besides the host's own files.
-pub fn from_template(template: &Dir<'_>, name: &str, ignored: &str) -> Files {
-    let files =
-        copies(template).into_iter().map(|(path, text)| (path, text.replace("{name}", name)));
+pub fn from_template(template: &Dir<'_>, ignored: &str) -> Files {
+    let files = copies(template).into_iter();
     files.chain([(".gitignore".into(), format!("{ignored}/.dayfly\n/token\n"))]).collect()
 }
 

@@ -7,7 +7,9 @@ mod instance;
 use std::path::Path;
 use std::sync::Arc;
 
-use code::{Cache, Engines};
+pub use code::snapshot;
+use code::snapshot::{Snapshot, Snapshots};
+use code::{Artifact, Cache, Engines};
 pub use code::{Compiled, Interfaces, Kind, to_binary};
 use instance::Scheduler;
 pub use instance::{Failure, Grants, Input, NoMemory, Pipe, Program, Stdin, Transcript, Volume};
@@ -21,6 +23,7 @@ use crate::report::Problem;
 pub struct Sandbox {
     engines: Engines,
     cache: Option<Cache>,
+    snapshots: Snapshots,
     scheduler: Arc<Scheduler>,
     limits: Arc<ServerLimits>,
 }
@@ -31,19 +34,29 @@ impl Sandbox {
         let cache = cache.and_then(|folder| Cache::open(folder, engines.compiler()));
         let scheduler = Scheduler::start(engines.all(), limits.total_memory())?;
         instance::refuse_huge_pages(false);
-        Ok(Self { engines, cache, scheduler, limits: Arc::new(limits.clone()) })
+        Ok(Self {
+            engines,
+            cache,
+            snapshots: Snapshots::default(),
+            scheduler,
+            limits: Arc::new(limits.clone()),
+        })
     }
 
     /// `digest` is that of `bytes`.
     pub fn compile(&self, digest: Digest, bytes: &[u8]) -> Result<Compiled, Problem> {
+        self.engines.link(&self.artifact(digest, bytes)?)
+    }
+
+    fn artifact(&self, digest: Digest, bytes: &[u8]) -> Result<Artifact, Problem> {
         if let Some(artifact) = self.cache.as_ref().and_then(|cache| cache.get(digest)) {
             tracing::debug!("took {} from the cache", digest.short());
-            return self.engines.link(&artifact);
+            return Ok(artifact);
         }
         let artifact = self.engines.compile(bytes)?;
         tracing::debug!("compiled {}", digest.short());
         self.cache.iter().for_each(|cache| cache.put(digest, &artifact));
-        self.engines.link(&artifact)
+        Ok(artifact)
     }
 
     /// Call once after compiling, however many modules that was.
@@ -62,6 +75,13 @@ impl Sandbox {
             instance::refuse_huge_pages(true);
         }
         Program::new(compiled, entry, grants, self.scheduler.clone(), self.limits.clone())
+    }
+
+    /// A program whose instances begin at the pause.
+    pub fn resuming(&self, snapshot: Arc<Snapshot>, grants: Grants) -> Result<Program, Problem> {
+        let mut program = self.program(&snapshot.compiled, "_start", grants)?;
+        program.snapshot = Some(snapshot);
+        Ok(program)
     }
 
     pub fn limits(&self) -> &ServerLimits {

@@ -10,11 +10,13 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
+use serde::{Deserialize, Serialize};
+
 use crate::digest::Digest;
 use crate::file::{self, Limit};
 
 /// What changes when a file does. A folder's content is its guests' business, and not watched.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Stamp {
     Missing,
     Folder { inode: u64, mode: u32, owner: u32 },
@@ -23,9 +25,14 @@ pub enum Stamp {
 
 impl Stamp {
     pub fn of(path: &Path) -> Self {
+        Self::with(path, false)
+    }
+
+    /// A folder that `is_listed` counts as a file, which changes with the names in it.
+    pub fn with(path: &Path, is_listed: bool) -> Self {
         match fs::metadata(path) {
             Err(_) => Self::Missing,
-            Ok(folder) if folder.is_dir() => {
+            Ok(folder) if folder.is_dir() && !is_listed => {
                 Self::Folder { inode: folder.ino(), mode: folder.mode(), owner: folder.uid() }
             }
             Ok(file) => Self::File {
@@ -48,9 +55,10 @@ impl Stamp {
     }
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Inputs {
     stamps: BTreeMap<PathBuf, Stamp>,
+    listings: BTreeMap<PathBuf, Stamp>,
     /// Some file was fresh, so equal stamps prove nothing.
     doubtful: bool,
     contents: Vec<Digest>,
@@ -64,6 +72,25 @@ impl Inputs {
             self.doubtful |= stamp.is_fresh();
             stamp
         })
+    }
+
+    /// As `note`, for a folder whose names are about to be read.
+    pub fn note_listing(&mut self, folder: &Path) {
+        let stamp =
+            self.listings.entry(folder.to_owned()).or_insert_with(|| Stamp::with(folder, true));
+        self.doubtful |= stamp.is_fresh();
+    }
+
+    /// Adds the files of `other`, as it saw them.
+    pub fn include(&mut self, other: &Self) {
+        self.doubtful |= other.doubtful;
+        for (own, more) in
+            [(&mut self.stamps, &other.stamps), (&mut self.listings, &other.listings)]
+        {
+            for (path, stamp) in more {
+                self.doubtful |= own.entry(path.clone()).or_insert(*stamp) != stamp;
+            }
+        }
     }
 
     pub fn files(&self) -> impl Iterator<Item = &Path> {
@@ -99,10 +126,15 @@ impl Inputs {
 
     pub fn have_changed(&self) -> bool {
         self.stamps.iter().any(|(path, stamp)| Stamp::of(path) != *stamp)
+            || self.listings.iter().any(|(path, stamp)| Stamp::with(path, true) != *stamp)
+    }
+
+    pub fn are_current(&self) -> bool {
+        !self.doubtful && !self.have_changed()
     }
 
     pub fn again_if_changed(&self) -> Option<Self> {
-        (self.doubtful || self.have_changed()).then(|| self.again())
+        (!self.are_current()).then(|| self.again())
     }
 
     /// Whether some file is not as `earlier` saw it, or was not seen then.
@@ -116,6 +148,7 @@ impl Inputs {
         for path in self.stamps.keys() {
             now.note(path);
         }
+        self.listings.keys().for_each(|folder| now.note_listing(folder));
         now
     }
 }

@@ -20,6 +20,10 @@ pub fn arguments(template: Option<&str>, path: &str, query: Option<&str>) -> Str
     arguments
 }
 
+pub fn has_placeholder(template: &str) -> bool {
+    template.contains(PATH) || template.contains(QUERY)
+}
+
 /// Whether the client's first argument lands where a program still looks for options.
 pub fn lets_client_pass_options(template: &str) -> bool {
     template.split_once(QUERY).is_some_and(|(before, _)| {

@@ -4,6 +4,6 @@ mod arguments;
 mod output;
 mod script;
 
-pub use arguments::lets_client_pass_options;
+pub use arguments::{arguments, has_placeholder, lets_client_pass_options};
 pub use output::HeadReader;
 pub use script::{OWN_VARIABLES, Script};

@@ -48,9 +48,27 @@ impl Cache {
     }
 
     pub fn get(&self, module: Digest) -> Option<Artifact> {
-        let name = self.name(module);
-        match self.read(&name) {
-            Ok(artifact) => Some(artifact),
+        #[expect(unsafe_code)]
+        // SAFETY: the bytes are as `put` left them: only this user could write the file, and its
+        // seal holds.
+        self.read_or_warn(&self.name(module)).map(|bytes| unsafe { Artifact::from_bytes(bytes) })
+    }
+
+    pub fn put(&self, module: Digest, artifact: &Artifact) {
+        self.write_or_warn(&self.name(module), artifact.as_bytes());
+    }
+
+    pub fn get_snapshot(&self, name: Digest) -> Option<Vec<u8>> {
+        self.read_or_warn(&format!("snapshot-{}", self.name(name)))
+    }
+
+    pub fn put_snapshot(&self, name: Digest, sealed: &[u8]) {
+        self.write_or_warn(&format!("snapshot-{}", self.name(name)), sealed);
+    }
+
+    fn read_or_warn(&self, name: &str) -> Option<Vec<u8>> {
+        match self.read(name) {
+            Ok(bytes) => Some(bytes),
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
             Err(error) => {
                 tracing::warn!("compiling again, as the cache entry {name} is unusable: {error}");
@@ -59,8 +77,8 @@ impl Cache {
         }
     }
 
-    pub fn put(&self, module: Digest, artifact: &Artifact) {
-        if let Err(error) = self.write(&self.name(module), artifact) {
+    fn write_or_warn(&self, name: &str, bytes: &[u8]) {
+        if let Err(error) = self.write(name, bytes) {
             tracing::warn!(
                 "cannot write to the cache {}: {}",
                 self.folder.display(),
@@ -73,7 +91,7 @@ impl Cache {
         format!("{}-{:016x}", module.hex(), self.compiler)
     }
 
-    fn read(&self, name: &str) -> io::Result<Artifact> {
+    fn read(&self, name: &str) -> io::Result<Vec<u8>> {
         let flags = (OFlags::NOFOLLOW | OFlags::NONBLOCK).bits().cast_signed();
         let mut file =
             OpenOptions::new().read(true).custom_flags(flags).open(self.folder.join(name))?;
@@ -90,17 +108,14 @@ impl Cache {
         }
         // `trim` goes by this time.
         let _ = file.set_modified(SystemTime::now());
-        #[expect(unsafe_code)]
-        // SAFETY: only this user could write the file, and the seal shows that it is as `write`
-        // left it.
-        Ok(unsafe { Artifact::from_bytes(bytes) })
+        Ok(bytes)
     }
 
-    fn write(&self, name: &str, artifact: &Artifact) -> io::Result<()> {
+    fn write(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
         private::make_folder(&self.folder)?;
         let mut file = tempfile::NamedTempFile::new_in(&self.folder)?;
-        file.write_all(artifact.as_bytes())?;
-        file.write_all(Digest::of_parts(&[name.as_bytes(), artifact.as_bytes()]).as_bytes())?;
+        file.write_all(bytes)?;
+        file.write_all(Digest::of_parts(&[name.as_bytes(), bytes]).as_bytes())?;
         let _: File = file.persist(self.folder.join(name))?;
         Ok(())
     }

@@ -1,5 +1,6 @@
 //! Wasmtime's settings, and the way from a module's bytes to something that can be instantiated.
 
+use std::num::NonZero;
 use std::sync::OnceLock;
 
 use wasmtime::component::Component;
@@ -8,10 +9,10 @@ use wasmtime::{
     Precompiled,
 };
 
-use super::{Code, Compiled, CoreModule, Interfaces, advice, component};
+use super::{Code, Compiled, CoreModule, Interfaces, advice, component, snapshot};
 use crate::config::ServerLimits;
 use crate::report::Problem;
-use crate::sandbox::imports;
+use crate::sandbox::{Failure, imports};
 
 /// Room on an instance's stack for the host's own frames, beyond the guest's `max_stack`.
 const HOST_STACK: usize = 1 << 20;
@@ -26,6 +27,8 @@ pub struct Engines {
     pooled: Option<Linkers>,
     /// For what a pool slot cannot hold, such as a module with several memories.
     on_demand: Linkers,
+    /// For the starts that lead to a snapshot, whose backtraces must be whole.
+    starting: Linkers,
     component_compiler: Engine,
 }
 
@@ -50,6 +53,10 @@ impl Artifact {
     pub fn as_bytes(&self) -> &[u8] {
         &self.0
     }
+
+    pub fn into_bytes(self) -> Vec<u8> {
+        self.0
+    }
 }
 
 impl Engines {
@@ -59,8 +66,7 @@ impl Engines {
             .epoch_interruption(true)
             .max_wasm_stack(limits.max_stack)
             .async_stack_size(limits.max_stack + HOST_STACK)
-            // A Rust panic alone is a dozen frames deep.
-            .wasm_backtrace_max_frames(std::num::NonZero::new(40))
+            .wasm_backtrace_max_frames(NonZero::new(Failure::FRAMES_SHOWN))
             // Only native debuggers read it, and the system's list of it makes loading quadratic.
             .native_unwind_info(false)
             .concurrency_support(false);
@@ -80,13 +86,16 @@ impl Engines {
             }
         };
         let on_demand = Linkers::new(&Engine::new(&config)?)?;
+        let whole = NonZero::new(snapshot::MOST_FRAMES + 1);
+        let starting =
+            Linkers::new(&Engine::new(config.clone().wasm_backtrace_max_frames(whole))?)?;
         let component_compiler =
             Engine::new(config.memory_guaranteed_dense_image_size(COMPONENT_IMAGE))?;
-        Ok(Self { pooled, on_demand, component_compiler })
+        Ok(Self { pooled, on_demand, starting, component_compiler })
     }
 
     pub fn all(&self) -> Vec<Engine> {
-        let linkers = self.pooled.iter().chain([&self.on_demand]);
+        let linkers = self.pooled.iter().chain([&self.on_demand, &self.starting]);
         linkers.map(|linkers| linkers.modules.engine().clone()).collect()
     }
 
@@ -113,10 +122,16 @@ impl Engines {
     /// Links an artifact with the host's imports, in the pool if it fits there.
     pub fn link(&self, artifact: &Artifact) -> Result<Compiled, Problem> {
         let pooled = self.pooled.as_ref().and_then(|linkers| linkers.load(artifact).ok());
-        pooled
-            .map_or_else(|| self.on_demand.load(artifact), Ok)
-            .unwrap_or_else(|error| Err(Problem::error(format!("cannot load its code: {error:#}"))))
+        pooled.map_or_else(|| self.on_demand.load(artifact), Ok).unwrap_or_else(unloadable)
     }
+
+    pub fn link_to_start(&self, artifact: &Artifact) -> Result<Compiled, Problem> {
+        self.starting.load(artifact).unwrap_or_else(unloadable)
+    }
+}
+
+fn unloadable(error: wasmtime::Error) -> Result<Compiled, Problem> {
+    Err(Problem::error(format!("cannot load its code: {error:#}")))
 }
 
 impl Linkers {

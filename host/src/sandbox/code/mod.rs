@@ -7,9 +7,10 @@ mod component;
 mod engine;
 mod format;
 mod module;
+pub mod snapshot;
 
 pub use cache::Cache;
 pub use compiled::{Code, Compiled, Kind};
-pub use engine::Engines;
+pub use engine::{Artifact, Engines};
 pub use format::{Interfaces, to_binary};
 pub use module::CoreModule;

@@ -20,6 +20,11 @@ pub enum Failure {
     Trap(wasmtime::Error),
 }
 
+impl Failure {
+    /// A Rust panic alone is a dozen frames deep.
+    pub(in crate::sandbox) const FRAMES_SHOWN: usize = 40;
+}
+
 impl From<wasmtime::Error> for Failure {
     fn from(error: wasmtime::Error) -> Self {
         match (error.downcast_ref(), error.downcast_ref()) {
@@ -59,7 +64,10 @@ impl fmt::Display for Failure {
                     f.write_str("; raise `max_resources`")?;
                 }
                 let frames = error.downcast_ref().map_or(&[][..], WasmBacktrace::frames);
-                frames.iter().try_for_each(|frame| write!(f, "\n  in {}", describe(frame)))
+                frames
+                    .iter()
+                    .take(Self::FRAMES_SHOWN)
+                    .try_for_each(|frame| write!(f, "\n  in {}", describe(frame)))
             }
         }
     }

@@ -115,6 +115,17 @@ impl Pipe {
         std::mem::take(&mut inner.unread)
     }
 
+    /// Drives `run`, and takes all that it writes. Gives `None` if that is over `limit`.
+    pub async fn collect<F: Future>(&self, run: F, limit: usize) -> Option<(F::Output, Vec<u8>)> {
+        let (mut run, mut output) = (std::pin::pin!(run), Vec::new());
+        let outcome = std::future::poll_fn(|cx| {
+            let state = run.as_mut().poll(cx).map(Some);
+            output.extend(self.take());
+            if output.len() > limit { Poll::Ready(None) } else { state }
+        });
+        Some((outcome.await?, output))
+    }
+
     /// Lets all later writes succeed unread, so that a guest can finish without its client.
     pub fn discard(&self) {
         self.lock().discarding = true;

@@ -13,6 +13,7 @@ use super::scheduler::{FIRST_SLICE, Scheduler};
 use super::{Failure, Footprint, Grants, Input, Limiter, call};
 use crate::config::ServerLimits;
 use crate::report::Problem;
+use crate::sandbox::code::snapshot::Snapshot;
 use crate::sandbox::code::{Code, Compiled, CoreModule};
 use crate::sandbox::imports::{component, module};
 
@@ -20,6 +21,7 @@ use crate::sandbox::imports::{component, module};
 pub struct Program {
     pub grants: Grants,
     pub(in crate::sandbox) entry: Entry,
+    pub(in crate::sandbox) snapshot: Option<Arc<Snapshot>>,
     pub(super) initial_memory: u64,
     /// Whether its file calls can run on the request's own thread. The trip to a blocking thread
     /// costs several times what a read from the page cache does.
@@ -59,14 +61,23 @@ impl Program {
             Code::Handler(handler) => Entry::Handler(handler.clone()),
         };
         let initial_memory = compiled.initial_memory;
-        Ok(Self { grants, entry, initial_memory, reads_inline, scheduler, server })
+        Ok(Self { grants, entry, snapshot: None, initial_memory, reads_inline, scheduler, server })
     }
 
     /// Waits for a place, then runs a new instance. Dropping the future stops the guest.
-    pub async fn run(self: &Arc<Self>, input: Input) -> Result<(), Failure> {
+    pub fn run(self: &Arc<Self>, input: Input) -> impl Future<Output = Result<(), Failure>> {
+        self.supervise(input.skips_queues, |limiter| self.call(input, limiter))
+    }
+
+    /// Runs what `instance` gives within the limits, once there is a place for it.
+    pub(in crate::sandbox) async fn supervise<T, F: Future<Output = wasmtime::Result<T>>>(
+        self: &Arc<Self>,
+        skips_queues: bool,
+        instance: impl FnOnce(Limiter) -> F,
+    ) -> Result<T, Failure> {
         let Grants { limits, quota, .. } = &self.grants;
         let (module, host) = (&quota.instances, &self.scheduler.instances);
-        let _passes = if input.skips_queues {
+        let _passes = if skips_queues {
             (module.force(), host.force())
         } else {
             let in_module =
@@ -76,26 +87,26 @@ impl Program {
             let in_host = host.enter(self.server.max_instances, usize::MAX, limits.queue_timeout);
             (in_module, in_host.await.map_err(|_| Failure::HostBusy)?)
         };
-        let footprint = Arc::new(Footprint::new(self.clone(), input.skips_queues));
+        let footprint = Arc::new(Footprint::new(self.clone(), skips_queues));
         footprint.admit().await.map_err(Failure::NoMemory)?;
         self.scheduler.wake();
 
-        let run = pin!(self.instantiate_and_call(input, footprint.clone()));
+        let run = pin!(async {
+            // A module whose instances already queue for the cores gets no free first slices.
+            if quota.turns.available_permits() == 0 {
+                Box::pin(self.clone().take_turn()).await;
+            }
+            instance(Limiter::new(footprint.clone())).await
+        });
         let run = pin!(footprint.watch(run));
         let outcome = within(limits.timeout, run).await.ok_or(Failure::Timeout(limits.timeout))?;
         outcome.map_err(Failure::NoMemory)?.map_err(Failure::from)
     }
 
-    async fn instantiate_and_call(
-        self: &Arc<Self>,
-        input: Input,
-        footprint: Arc<Footprint>,
-    ) -> wasmtime::Result<()> {
-        // A module whose instances already queue for the cores gets no free first slices.
-        if self.grants.quota.turns.available_permits() == 0 {
-            Box::pin(self.clone().take_turn()).await;
+    async fn call(&self, input: Input, limiter: Limiter) -> wasmtime::Result<()> {
+        if let Some(snapshot) = self.snapshot.as_ref().filter(|s| !s.origin.output.is_empty()) {
+            Box::pin(input.stdout.write(&snapshot.origin.output)).await;
         }
-        let limiter = Limiter::new(footprint);
         // Components are boxed, so that a core module's request does not carry their size.
         match &self.entry {
             Entry::Module(core, exports) => call::module(core, exports, input, limiter).await,

@@ -70,7 +70,11 @@ impl Stderr {
         let text = grants.without_secrets(String::from_utf8_lossy(&self.line).into_owned());
         self.line.clear();
         if let Some(transcript) = &self.transcript {
-            transcript.story().stderr += &text;
+            let mut story = transcript.story();
+            story.stderr += &text;
+            if story.is_unlogged {
+                return;
+            }
         }
         if let Some(path) = &grants.stderr_file
             && let Err(error) = self.append(path, &text)

@@ -1,4 +1,4 @@
-//! What a run wrote to stderr and how it failed, kept for the crash page of `dayfly dev`.
+//! What a run wrote to stderr and how it failed, for a crash page or an error message.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -10,9 +10,15 @@ pub struct Story {
     /// Capped, and without secrets, as in the log.
     pub stderr: String,
     pub failure: String,
+    pub(super) is_unlogged: bool,
 }
 
 impl Transcript {
+    /// One that takes the place of the log.
+    pub fn unlogged() -> Self {
+        Self(Arc::new(Story { is_unlogged: true, ..Story::default() }.into()))
+    }
+
     pub fn story(&self) -> MutexGuard<'_, Story> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }

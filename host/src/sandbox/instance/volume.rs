@@ -3,8 +3,11 @@
 use std::io;
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use rustix::fs::{Mode, OFlags};
+
+use crate::bundle::Unpacked;
 
 #[derive(Clone, Default)]
 pub struct Volume {
@@ -16,6 +19,8 @@ pub struct Volume {
     pub read_only: bool,
     /// Whether its file system is on this machine, so that no call on it can hang.
     pub local: bool,
+    /// The bundle that it is from. Its files never change, and last as long as this does.
+    pub bundle: Option<Arc<Unpacked>>,
 }
 
 impl Volume {

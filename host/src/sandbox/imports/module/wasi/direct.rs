@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use wasmtime::{Caller, Linker, Result};
+use ring::rand::{SecureRandom, SystemRandom};
+use wasmtime::{Caller, Linker, Result, format_err};
 
 use super::descriptors::Stream;
 use super::{SUCCESS, stock};
@@ -16,6 +17,8 @@ pub fn add_to(linker: &mut Linker<State>, module: &str) -> Result<()> {
     add_strings(linker, module, "args", |input| &input.arguments)?;
     linker.func_wrap_async(module, "fd_read", |caller, args| Box::new(fd_read(caller, args)))?;
     linker.func_wrap_async(module, "fd_write", |caller, args| Box::new(fd_write(caller, args)))?;
+    linker
+        .func_wrap_async(module, "random_get", |caller, args| Box::new(random_get(caller, args)))?;
     Ok(())
 }
 
@@ -97,6 +100,17 @@ async fn fd_write(mut caller: Caller<'_, State>, call: Transfer) -> Result<i32> 
         }
     }
     memory::write_u32(memory, result_at, total)?;
+    Ok(SUCCESS)
+}
+
+async fn random_get(mut caller: Caller<'_, State>, (at, length): (u32, u32)) -> Result<i32> {
+    const PIECE: usize = 16 << 10;
+    let (memory, state) = State::of(&mut caller)?;
+    let range = memory::range(memory, at, length)?;
+    for piece in memory[range].chunks_mut(PIECE) {
+        state.limiter.pace().await;
+        SystemRandom::new().fill(piece).map_err(|_| format_err!("the system has no randomness"))?;
+    }
     Ok(SUCCESS)
 }
 

@@ -1,4 +1,4 @@
-//! WASI preview 1. Variables, arguments and the standard streams are answered straight from
+//! WASI preview 1. Variables, arguments, randomness and the standard streams are answered straight from
 //! guest memory; wasmtime-wasi does the rest.
 
 mod descriptors;

@@ -15,6 +15,7 @@ use wiggle::GuestPtr;
 
 use super::SUCCESS;
 use super::direct::Transfer;
+use crate::sandbox::imports::clock::Continued;
 use crate::sandbox::imports::files::{NO_PIPES, lengthy, open_volumes};
 use crate::sandbox::imports::module::State;
 use crate::sandbox::imports::module::memory;
@@ -54,9 +55,6 @@ pub fn add_to(linker: &mut Linker<State>) -> Result<()> {
         linker.func_wrap_async(module, "fd_pwrite", |caller, call| {
             Box::new(fd_pwrite(caller, call))
         })?;
-        linker.func_wrap_async(module, "random_get", |caller, call| {
-            Box::new(random_get(caller, call))
-        })?;
     }
     // Both matter only where file calls are inline, which they never are for `wasi_unstable`.
     let module = super::MODULES[0];
@@ -72,7 +70,11 @@ fn context(state: &mut State) -> &mut WasiP1Ctx {
     let Stock { context, fault } = &mut state.stock;
     let context = context.get_or_insert_with(|| {
         let builder = open_volumes(&state.program).map_err(|error| *fault = Some(error));
-        Box::new(builder.unwrap_or_default().build_p1())
+        let mut builder = builder.unwrap_or_default();
+        if let Some(snapshot) = &state.program.snapshot {
+            builder.monotonic_clock(Continued::from_age(snapshot.origin.age()));
+        }
+        Box::new(builder.build_p1())
     });
     context.set_hostcall_fuel(BYTES_PER_CALL);
     context
@@ -115,21 +117,6 @@ async fn fd_pwrite(mut caller: Caller<'_, State>, call: Positioned) -> Result<i3
     state.limiter.pace().await;
     abi::fd_pwrite(context_for_transfer(state), &mut Unshared(memory), fd, list, count, at, result)
         .await
-}
-
-async fn random_get(mut caller: Caller<'_, State>, (at, length): (u32, u32)) -> Result<i32> {
-    const PIECE: usize = 16 << 10;
-    let (memory, state) = State::of(&mut caller)?;
-    let range = memory::range(memory, at, length)?;
-    for piece in memory[range].chunks_mut(PIECE) {
-        state.limiter.pace().await;
-        let length = piece.len() as i32;
-        match abi::random_get(context(state), &mut Unshared(piece), 0, length)? {
-            SUCCESS => {}
-            errno => return Ok(errno),
-        }
-    }
-    Ok(SUCCESS)
 }
 
 async fn fd_readdir(mut caller: Caller<'_, State>, call: Positioned) -> Result<i32> {
