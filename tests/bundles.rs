@@ -161,7 +161,7 @@ fn format_1_is_read_and_a_damaged_or_oversized_bundle_is_refused() {
 
 #[test]
 fn a_static_site_gets_new_validators_with_each_version() {
-    let module = xtask::guests::build("files", xtask::guests::TARGET).unwrap();
+    let module = xtask::guests::build("site", xtask::guests::TARGET).unwrap();
     let site = |text| {
         pack(
             &Site::new()

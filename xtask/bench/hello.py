@@ -1,6 +1,10 @@
-"""The plain example's work, in Python."""
+"""The plain example's work, as a WSGI app."""
 
-import os
+from wsgiref.types import StartResponse, WSGIEnvironment
 
-print("Content-Type: text/plain; charset=utf-8\n")
-print("Hello from", os.environ["PATH_INFO"])
+WARM = ["/world"]
+
+
+def app(environ: WSGIEnvironment, start_response: StartResponse) -> list[bytes]:
+    start_response("200 OK", [("Content-Type", "text/plain; charset=utf-8")])
+    return [f"Hello from {environ['PATH_INFO']}\n".encode()]

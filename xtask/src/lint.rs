@@ -14,12 +14,19 @@ pub fn run() -> Result<()> {
     let check = |command: &mut Command| xtask::run(command.current_dir(root()));
 
     check(Command::new(ruff).args(["check", "--no-cache", "."]))?;
+    let typed = std::env::join_paths([mypy, outside::pypi("flask", "3.1.3")?])?;
     let types = ["-m", "mypy", "--strict", "--cache-dir=target/mypy", "xtask/bench/hello.py"];
-    check(Command::new("python3").args(types).env("PYTHONPATH", mypy))?;
+    let template = ["host/template/python/app", "host/template/python/dayfly"];
+    check(Command::new("python3").args(types).args(template).env("PYTHONPATH", typed))?;
+    check(Command::new(outside::go()?.join("go")).args(["vet", "tests/guests/resume/resume.go"]))?;
     check(Command::new("shellcheck").arg(".ci/run"))?;
-    let c =
-        ["--quiet", "--warnings-as-errors=*", "tests/guests/report.c", "--", "-Wall", "-Wextra"];
-    check(Command::new("clang-tidy").args(c))?;
+    let c = [
+        "--quiet",
+        "--warnings-as-errors=*",
+        "tests/guests/report.c",
+        "tests/guests/resume/resume.c",
+    ];
+    check(Command::new("clang-tidy").args(c).args(["--", "-Wall", "-Wextra"]))?;
     let node = outside::npm(&[
         "@eslint/js@10.0.1",
         "eslint@10.17.0",

@@ -5,9 +5,20 @@ use std::fmt::Write;
 use super::report::{Row, find};
 use super::thousands;
 
-const SHOWN: [&str; 6] = ["floor", "plain", "sdk", "app", "tuned", "default"];
-const LEFT: f64 = 220.0;
-const LENGTH: f64 = 420.0;
+const SHOWN: [&str; 10] = [
+    "floor",
+    "plain",
+    "sdk",
+    "warmed",
+    "component",
+    "tuned",
+    "hono",
+    "hono-tuned",
+    "flask",
+    "gunicorn",
+];
+const LEFT: f64 = 260.0;
+const LENGTH: f64 = 380.0;
 
 pub fn draw(rows: &[Row]) -> String {
     let rows: Vec<_> = SHOWN.iter().filter_map(|key| find(rows, key)).collect();
@@ -21,7 +32,7 @@ pub fn draw(rows: &[Row]) -> String {
     );
     for (index, row) in rows.iter().enumerate() {
         let (maker, colour) = match row.workload.key {
-            "floor" | "tuned" | "default" => ("", "#b4bac2"),
+            "floor" | "tuned" | "hono-tuned" | "gunicorn" => ("", "#b4bac2"),
             _ => ("Dayfly: ", "#e08a1e"),
         };
         let (y, (least, most)) = (62 + 34 * index, row.rate_range());

@@ -52,7 +52,7 @@ pub fn run(arguments: &[String]) -> Result<()> {
     eprintln!("Measuring start-up, memory and large transfers");
     let rates = [report::machine(before)?, report::rates(&rows), report::ratios(&rows)].join("\n");
     let scaling = [
-        scaling::restart(find("python")?)?,
+        scaling::snapshots(find("flask")?)?,
         scaling::endurance(find("plain")?, 1e6)?,
         scaling::endurance(find("hono")?, 1e5)?,
         scaling::many_modules(find("plain")?)?,

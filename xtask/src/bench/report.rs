@@ -11,7 +11,7 @@ use super::thousands;
 use super::workload::Workload;
 
 /// A workload, another to divide it by, and the least that the ratio should be, or 0.
-const TARGETS: [(&str, &str, f64); 10] = [
+const TARGETS: [(&str, &str, f64); 12] = [
     ("plain", "tuned", 4.0),
     ("plain", "floor", 0.4),
     ("component", "tuned", 2.0),
@@ -20,6 +20,8 @@ const TARGETS: [(&str, &str, f64); 10] = [
     ("hono", "hono-later", 0.0),
     ("sdk", "plain", 0.85),
     ("app", "plain", 0.6),
+    ("warmed", "plain", 0.8),
+    ("flask", "gunicorn", 1.0 / 3.0),
     ("hot", "plain", 0.85),
     ("crowd", "plain", 0.75),
 ];
@@ -83,15 +85,18 @@ pub fn ratios(rows: &[Row]) -> String {
 }
 
 pub fn headline(rows: &[Row]) -> Option<String> {
-    let [plain, tuned, floor] =
-        ["plain", "tuned", "floor"].map(|key| find(rows, key).map(Row::rate));
+    let [plain, tuned, floor, hono, flask] =
+        ["plain", "tuned", "floor", "hono", "flask"].map(|key| find(rows, key).map(Row::rate));
+    let rounded = |rate: f64| thousands((rate / 100.0).round() * 100.0);
     Some(format!(
         "On one core, Dayfly serves a Rust hello guest {} times a second, each time in a fresh\n\
          instance with all limits on. That is {:.1}x a tuned `wasmtime serve`, and {:.0}% of hyper with no\n\
-         WebAssembly at all.\n",
-        thousands((plain? / 100.0).round() * 100.0),
+         WebAssembly at all. A Hono app is served {} times a second, and a Flask app {} times.\n",
+        rounded(plain?),
         plain? / tuned?,
         plain? / floor? * 100.0,
+        rounded(hono?),
+        rounded(flask?),
     ))
 }
 

@@ -23,14 +23,23 @@ fn uncached(workload: &Workload) -> Vec<String> {
         .collect()
 }
 
-pub fn restart(python: &Workload) -> Result<String> {
-    let command = uncached(python);
-    let seconds = || Server::start(&command).map(|server| server.start_up.as_secs_f64());
-    let (first, again) = (seconds()?, median([seconds()?, seconds()?, seconds()?]));
-    Ok(format!(
-        "The first start with CPython takes {first:.1} s, and a restart {again:.2} s: {:.0}x faster.\n",
-        first / again
-    ))
+pub fn snapshots(flask: &Workload) -> Result<String> {
+    let first = uncached(flask);
+    let mut changed = first.clone();
+    changed.insert(1, "--env=GREETING=Hi".into());
+    let mut table = String::from(
+        "| Starting the Flask app, on one core | Time | Peak memory |\n|---|--:|--:|\n",
+    );
+    for (title, command) in [
+        ("The first snapshot, with an empty cache", &first),
+        ("A second, after a change", &changed),
+        ("A restart, from the cached snapshot", &changed),
+    ] {
+        let server = Server::start(command)?;
+        let (seconds, peak) = (server.start_up.as_secs_f64(), server.memory("VmHWM")?);
+        writeln!(table, "| {title} | {seconds:.2} s | {peak:.0} MiB |")?;
+    }
+    Ok(table)
 }
 
 /// Resident memory after a first few requests, and after `requests` more.

@@ -42,9 +42,16 @@ impl Server {
         Ok(server)
     }
 
+    /// The process that answers: its own, or its one worker.
+    fn worker(&self) -> String {
+        let children = fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.child.id()));
+        let child = children.ok().and_then(|all| Some(all.split_whitespace().next()?.to_owned()));
+        child.unwrap_or_else(|| self.child.id().to_string())
+    }
+
     /// User and system time so far, in microseconds.
     pub fn cpu_time(&self) -> Result<f64> {
-        let stat = fs::read_to_string(format!("/proc/{}/stat", self.child.id()))?;
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.worker()))?;
         let after_name = stat.rsplit(')').next().unwrap_or_default().split_whitespace();
         let ticks: Result<f64, _> = after_name.skip(11).take(2).map(str::parse::<f64>).sum();
         // Linux reports 100 ticks a second on every architecture that Wasmtime runs on.
@@ -65,7 +72,7 @@ impl Server {
 
     /// `VmRSS` or `VmHWM`, in mebibytes.
     pub fn memory(&self, field: &str) -> Result<f64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
+        let status = fs::read_to_string(format!("/proc/{}/status", self.worker()))?;
         let line = status.lines().find(|line| line.starts_with(field));
         let kibibytes =
             line.and_then(|line| line.split_whitespace().nth(1)).context("no such field")?;
@@ -75,7 +82,9 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
+        let worker = self.worker();
         let _ = self.child.kill();
+        let _ = Command::new("sh").args(["-c", "kill -9 $0", &worker]).output();
         let _ = self.child.wait();
     }
 }

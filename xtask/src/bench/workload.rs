@@ -53,10 +53,12 @@ pub fn prepare() -> Result<Vec<Workload>> {
     let files = guest("files", r#"volumes = { "/" = { path = "bodies", read_only = true } }"#)?;
     let app = guest("bench-app", "")?;
     let many = dayfly("routes", many_routes()?)?;
-    let script = format!(
-        "argv = 'python /app/hello.py'\nvolumes = {{ '/app' = {{ path = {:?}, read_only = true }} }}",
-        root().join("xtask/bench")
-    );
+    let warmed = dayfly(
+        "warmed",
+        entry("/...", &guests::build("bench-app", guests::TARGET)?, "snapshot = true"),
+    )?;
+    let python = |file| words(&[&host, "--cache-dir", "cache", "-c", file, "-l"]);
+    let gunicorn = python_project(&host)?;
 
     let hello = |key, title, command| Workload {
         key,
@@ -97,6 +99,11 @@ pub fn prepare() -> Result<Vec<Workload>> {
             ..hello("app", "SDK app, 50 routes", app.clone())
         },
         Workload {
+            path: "/orders/42",
+            expected: "bodies/app",
+            ..hello("warmed", "SDK app, from a snapshot", warmed)
+        },
+        Workload {
             path: "/archive/42",
             expected: "bodies/app",
             ..hello("regex", "SDK app, a compiled regex", app)
@@ -124,11 +131,9 @@ pub fn prepare() -> Result<Vec<Workload>> {
             posts: true,
             ..hello("echo", "1 MiB echo", guest("echo", "max_body = '100MiB'")?)
         },
-        hello(
-            "python",
-            "CPython hello",
-            dayfly("python", entry("/...", &outside::python_wasm()?, &script))?,
-        ),
+        hello("wsgi", "WSGI hello", python("python/wsgi.toml")),
+        greeting("gunicorn", "Flask, native gunicorn", gunicorn),
+        greeting("flask", "Flask", python("python/modules.toml")),
     ])
 }
 
@@ -145,6 +150,26 @@ fn hono() -> Result<PathBuf> {
         fs::rename(project.join("dist/bench.wasm"), &kept)?;
     }
     Ok(kept)
+}
+
+/// Builds a new Python project, and returns the command with which gunicorn serves its app.
+fn python_project(host: &str) -> Result<Vec<String>> {
+    let project = folder().join("python");
+    run(Command::new("cp").arg("-R").arg(root().join("host/template/python/.")).arg(&project))?;
+    fs::copy(root().join("xtask/bench/hello.py"), project.join("app/hello.py"))?;
+    let config = fs::read_to_string(project.join("modules.toml"))?;
+    fs::write(project.join("wsgi.toml"), config.replace("app:app", "hello:app"))?;
+    run(Command::new(host).args(["build", "--cache-dir", "../cache"]).current_dir(&project))?;
+
+    let places = [
+        outside::pypi("gunicorn", "27.0.1")?,
+        outside::pypi("flask", "3.1.3")?,
+        project.join("app"),
+    ];
+    let path = format!("PYTHONPATH={}", std::env::join_paths(places)?.display());
+    Ok(["env", &path, "python3", "-B", "-m", "gunicorn", "app:app", "--bind"]
+        .map(String::from)
+        .into())
 }
 
 fn entry(route: &str, module: &Path, keys: &str) -> String {
