@@ -31,7 +31,7 @@ fn upload(content: &[u8]) -> Vec<u8> {
 #[ignore = "needs Python and npm; run `cargo xtask interop`"]
 fn ordinary_flask_bottle_and_django_apps_work_unchanged() {
     let site = project()
-        .file("requirements.txt", "Flask==3.1.3\nbottle==0.13.5\nDjango==5.2.20\n")
+        .file("requirements.txt", "Flask==3.1.3\nbottle==0.13.5\nDjango==5.2.20\ntzdata\n")
         .file("app/app.py", include_str!("guests/apps/app.py"))
         .file("app/bottled.py", include_str!("guests/apps/bottled.py"))
         .file("app/djangoed.py", include_str!("guests/apps/djangoed.py"))

@@ -3,26 +3,13 @@
 from __future__ import annotations
 
 import gc
-import io
 import os
 import sys
 from importlib import import_module
 
+from dayfly_gaps import fill_gaps
 from dayfly_warm import warm
 from dayfly_wsgi import Exchange, read_request
-
-
-class MemoryFile(io.BytesIO):
-    """Stands in for a temporary file, in which frameworks keep large uploads."""
-
-    name = "<memory>"
-
-
-def keep_temporary_files_in_memory() -> None:
-    def create(mode: str = "w+b", *_arguments: object, **_options: object) -> object:
-        return MemoryFile() if "b" in mode else io.TextIOWrapper(MemoryFile(), "utf-8")
-
-    vars(import_module("tempfile")).update(TemporaryFile=create, NamedTemporaryFile=create)
 
 
 def main() -> None:
@@ -31,8 +18,7 @@ def main() -> None:
     os.chdir("/app")
     # Descriptor 1 is the response, so `print` goes to the log.
     sys.stdout = sys.stderr
-    if not os.path.isdir(os.environ.get("TMPDIR", "/tmp")):
-        keep_temporary_files_in_memory()
+    fill_gaps()
 
     module_name, _, name = (sys.argv[1] if len(sys.argv) > 1 else "app").partition(":")
     module = import_module(module_name)
