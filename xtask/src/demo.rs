@@ -1,20 +1,40 @@
 //! `cargo xtask demo`: builds everything, and serves the examples.
 
 use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
-use xtask::{DEMO_PATHS, build_release, guests, root};
+use xtask::{DEMO_PATHS, cargo, guests, root};
 
 /// Becomes the host, so that signals and the exit status are the host's own.
 pub fn run(host_arguments: &[String]) -> Result<()> {
+    eprintln!("Building the examples for WebAssembly (step 1 of 2)");
     guests::build_examples()?;
-    let host = build_release("dayfly")?;
+    eprintln!("Building the host, which takes some minutes the first time (step 2 of 2)");
+    let host = build_host()?;
     let announcer =
         Command::new(std::env::current_exe()?).arg("announce").stdin(Stdio::piped()).spawn()?;
     let stdout = announcer.stdin.context("the announcer has no stdin")?;
     let error = Command::new(host).current_dir(root()).args(host_arguments).stdout(stdout).exec();
     Err(error).context("cannot start the host")
+}
+
+/// An optimised host, on the very libraries that `cargo test --workspace` uses.
+fn build_host() -> Result<PathBuf> {
+    let mut build = cargo("build");
+    // With `--examples`, of which there are none, Cargo chooses features as it does for tests.
+    build.args(["--workspace", "--bin", "dayfly", "--examples"]);
+    for setting in [
+        "opt-level=2",
+        "debug=false",
+        "debug-assertions=false",
+        "overflow-checks=false",
+        "incremental=false",
+    ] {
+        build.args(["--config", &format!("profile.dev.package.dayfly.{setting}")]);
+    }
+    xtask::run(&mut build).map(|()| root().join("target/debug/dayfly"))
 }
 
 /// Passes the host's stdout on, and adds URLs once the host says where it listens.
