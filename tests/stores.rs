@@ -201,6 +201,49 @@ fn an_acknowledged_write_survives_a_kill() {
 }
 
 #[test]
+fn writes_that_share_a_transaction_succeed_and_fail_each_by_itself() {
+    let keys = "stores = ['main']";
+    let count = Script::new().increment("n", 1).get("n").0;
+    let refused = Script::new()
+        .set("text", "x", 0)
+        .increment("text", 1)
+        .set("big", &"v".repeat(100_000), 0)
+        .0;
+    let site = Site::new().route("/count", &count, keys).route("/refused", &refused, keys);
+    let mut host = site.config("[stores.main]\nmax_size = '80KiB'").start();
+    let counts = in_parallel(16, |_| {
+        let count = |_| {
+            assert_eq!(host.get("/refused").text(), "0 5 6 ");
+            let numbers: Vec<u32> =
+                host.get("/count").text().split_whitespace().flat_map(str::parse).collect();
+            assert!(numbers[1] >= numbers[0], "a read missed the write before it: {numbers:?}");
+            numbers[0]
+        };
+        (0..20).map(count).collect::<Vec<_>>()
+    });
+    let mut counts = counts.concat();
+    counts.sort_unstable();
+    assert_eq!(counts, Vec::from_iter(1..=320));
+    host.restart();
+    assert_eq!(host.get("/count").text(), "0321 0321 ");
+}
+
+#[test]
+fn a_read_does_not_wait_for_a_write() {
+    let site = Site::new().route("/get", &Script::new().get("a").0, "stores = ['main']");
+    let write = Script::new().set("a", "b", 0).0;
+    let host = site.route("/set", &write, "stores = ['main']").start();
+    assert_eq!(host.get("/set").text(), "0 ");
+    let other = rusqlite::Connection::open(host.site.path(".dayfly/stores/main.sqlite")).unwrap();
+    other.execute_batch("BEGIN IMMEDIATE").unwrap();
+    let mut waiting = host.request("GET", "/set").start();
+    // The write gives up after two seconds, and only then would a read behind it be answered.
+    (0..20).for_each(|_| assert_eq!(host.get("/get").text(), "0b "));
+    drop(other);
+    assert_eq!(waiting.reply().text(), "0 ");
+}
+
+#[test]
 fn modules_share_the_stores_that_they_are_granted_and_reach_no_other() {
     let guest = Script::new().increment("n", 1).0;
     let site = Site::new().route("/a", &guest, "stores = ['main']").route(

@@ -38,7 +38,11 @@ pub fn run(workload: &Workload, server: &Server, seconds: u32, bodies: Bodies) -
     ]);
     wrk.args([format!("--connections={}", workload.connections), format!("--duration={seconds}s")]);
     wrk.arg("--script").arg(root().join("xtask/bench/wrk.lua"));
-    wrk.arg(format!("http://{}{}", server.address, workload.path));
+    if workload.reconnects {
+        wrk.arg("--header=Connection: close");
+    }
+    let url = |path| format!("{}://{}{path}", workload.scheme, server.address);
+    wrk.arg(url(workload.path));
     wrk.args([
         "--",
         file_if(bodies == Bodies::Checked),
@@ -46,6 +50,9 @@ pub fn run(workload: &Workload, server: &Server, seconds: u32, bodies: Bodies) -
         &workload.spread.to_string(),
     ]);
 
+    if let Some(path) = workload.prelude {
+        output(Command::new("curl").args(["--fail", "--silent"]).args([path; 8].map(url)))?;
+    }
     let before = server.cpu_time()?;
     let report = output(&mut wrk)?;
     let cpu = server.cpu_time()? - before;

@@ -2,6 +2,8 @@
 
 mod chart;
 mod load;
+mod peers;
+mod projects;
 mod report;
 mod scaling;
 mod server;
@@ -31,9 +33,11 @@ fn folder() -> PathBuf {
 /// With no arguments, measures everything. `--publish` also rewrites the figures in the docs;
 /// other arguments choose workloads.
 pub fn run(arguments: &[String]) -> Result<()> {
-    outside::debian(&["curl", "wrk"])?;
-    let workloads = workload::prepare()?;
+    outside::debian(&["curl", "nginx-light", "openssl", "redis-server", "wrk"])?;
+    fs::create_dir_all(folder())?;
     fs::write(folder().join("servers.log"), "")?;
+    let redis = Server::start_on("1", &peers::redis())?;
+    let workloads = workload::prepare(redis.address)?;
     let find = |key: &str| {
         let keys = || workloads.iter().map(|workload| workload.key).collect::<Vec<_>>().join(" ");
         let found = workloads.iter().find(|workload| workload.key == key);
@@ -74,8 +78,8 @@ fn measure(workloads: &[Workload]) -> Result<Vec<Row>> {
     for workload in workloads {
         eprintln!("Starting and checking: {}", workload.title);
         // The first start fills the compile cache, so that the compiler is not in the peak memory.
-        drop(Server::start(&workload.command)?);
-        let server = Server::start(&workload.command)?;
+        drop(Server::start_on("0,1", &workload.command)?);
+        let server = Server::start_on(workload.cores, &workload.command)?;
         // wrk takes about a second to hand one large body to Lua.
         let seconds = if workload.key == "large" { 6 } else { workload.seconds() };
         load::run(workload, &server, seconds, Bodies::Checked)?;

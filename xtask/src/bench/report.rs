@@ -10,20 +10,25 @@ use super::load::{Sample, median};
 use super::thousands;
 use super::workload::Workload;
 
-/// A workload, another to divide it by, and the least that the ratio should be, or 0.
-const TARGETS: [(&str, &str, f64); 12] = [
-    ("plain", "tuned", 4.0),
+/// A workload, another to divide its rate by, and the least that the ratio should be, or 0.
+const TARGETS: &[(&str, &str, f64)] = &[
+    ("plain", "tuned", 5.0),
     ("plain", "floor", 0.4),
     ("component", "tuned", 2.0),
     ("component", "later", 0.0),
     ("hono", "hono-tuned", 1.7),
     ("hono", "hono-later", 0.0),
-    ("sdk", "plain", 0.85),
+    ("flask", "gunicorn", 1.0 / 3.0),
+    ("sdk", "plain", 0.9),
     ("app", "plain", 0.6),
     ("warmed", "plain", 0.8),
-    ("flask", "gunicorn", 1.0 / 3.0),
     ("hot", "plain", 0.85),
     ("crowd", "plain", 0.75),
+    ("after", "light", 0.8),
+    ("read", "light", 0.65),
+    ("writes", "write", 5.0),
+    ("site", "plain", 0.45),
+    ("site", "nginx", 0.0),
 ];
 
 pub struct Row {
@@ -72,13 +77,23 @@ pub fn rates(rows: &[Row]) -> String {
 
 pub fn ratios(rows: &[Row]) -> String {
     let mut table = String::from("| Workload | Against | Ratio | Target |\n|---|---|--:|--:|\n");
-    for (ours, other, target) in TARGETS {
+    for &(ours, other, target) in TARGETS {
         if let Some((ours, other)) = find(rows, ours).zip(find(rows, other)) {
             let ratio = ours.rate() / other.rate();
             let missed = if ratio < target { ", missed" } else { "" };
             let (ours, other) = (ours.workload.title, other.workload.title);
             let target = if target > 0.0 { format!("{target:.2}{missed}") } else { String::new() };
             let _ = writeln!(table, "| {ours} | {other} | {ratio:.2} | {target} |");
+        }
+    }
+    let median = |key, of: fn(&Sample) -> f64| find(rows, key).map(|row| row.median(of));
+    for (titles, ours, other, most) in [
+        ("p99 with 1,000 connections | Its p50", median("crowd", |s| s.p99), median("crowd", |s| s.p50), 3.0),
+        ("CPU a request on both cores | That on one", median("both", |s| s.cpu), median("plain", |s| s.cpu), 1.2),
+    ] {
+        if let Some(ratio) = ours.zip(other).map(|(ours, other)| ours / other) {
+            let missed = if ratio > most { ", missed" } else { "" };
+            let _ = writeln!(table, "| {titles} | {ratio:.2} | at most {most:.2}{missed} |");
         }
     }
     table

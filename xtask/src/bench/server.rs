@@ -1,4 +1,4 @@
-//! A server under test, pinned to the first core.
+//! A server under test, pinned to its cores.
 
 use std::fs::{self, File};
 use std::net::{SocketAddr, TcpListener, TcpStream};
@@ -15,14 +15,18 @@ pub struct Server {
 }
 
 impl Server {
-    /// Starts `command` with a free address as its last argument, and waits until it listens.
     pub fn start(command: &[String]) -> Result<Self> {
+        Self::start_on("0", command)
+    }
+
+    /// Starts `command` with a free address as its last argument, and waits until it listens.
+    pub fn start_on(cores: &str, command: &[String]) -> Result<Self> {
         let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
         let log_path = super::folder().join("servers.log");
         let log = File::options().create(true).append(true).open(&log_path)?;
         let launch = Instant::now();
         let child = Command::new("taskset")
-            .args(["--cpu-list", "0"])
+            .args(["--cpu-list", cores])
             .args(command)
             .arg(address.to_string())
             .current_dir(super::folder())

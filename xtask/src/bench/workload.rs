@@ -2,16 +2,15 @@
 
 use std::fmt::Write;
 use std::fs;
-use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::net::SocketAddr;
+use std::path::Path;
 
 use anyhow::Result;
-use xtask::{build_release, guests, output, outside, root, run};
+use xtask::{build_release, guests};
 
-use super::folder;
+use super::peers::{self, words};
+use super::{folder, projects};
 
-const TUNING: &str =
-    "pooling-memory-keep-resident=4194304,pooling-table-keep-resident=65536,pooling-pagemap-scan=y";
 pub const MIB: usize = 1 << 20;
 const ROUTES: usize = 1000;
 
@@ -21,155 +20,145 @@ pub struct Workload {
     pub key: &'static str,
     pub title: &'static str,
     pub command: Vec<String>,
+    /// Those that the server may use.
+    pub cores: &'static str,
+    pub scheme: &'static str,
     pub path: &'static str,
+    /// A path that is asked for a few times before each run.
+    pub prelude: Option<&'static str>,
     /// A file in the benchmark's folder that has the body of every response.
     pub expected: &'static str,
     /// Whether that file is also posted.
     pub posts: bool,
     pub connections: usize,
+    pub reconnects: bool,
     /// How many routes the requests take turns on.
     pub spread: usize,
 }
 
-/// Builds the servers and guests, and writes all files that they need.
-pub fn prepare() -> Result<Vec<Workload>> {
-    write_bodies()?;
-    let text = |path: &Path| path.display().to_string();
-    let words = |words: &[&str]| words.iter().map(|word| word.to_string()).collect::<Vec<_>>();
-    let (host, floor) = (text(&build_release("dayfly")?), text(&build_release("bench-floor")?));
-    let [wasmtime, later] = ["48.0.2", "49.0.4"].map(outside::wasmtime);
-    let (wasmtime, later, hono) = (text(&wasmtime?), text(&later?), text(&hono()?));
-    let peer =
-        text(&guests::build("bench-peer", "wasm32-wasip2")?.with_file_name("bench_peer.wasm"));
+fn hello(key: &'static str, title: &'static str, command: Vec<String>) -> Workload {
+    Workload {
+        key, title, command, cores: "0", scheme: "http", path: "/world", prelude: None, expected: "bodies/plain",
+        posts: false, connections: 16, reconnects: false, spread: 1,
+    }
+}
 
-    let dayfly = |name: &str, config: String| -> Result<Vec<String>> {
+impl Workload {
+    /// Longer where opening the connections, or the requests cut off at the end, would weigh.
+    pub fn seconds(&self) -> u32 {
+        if self.key == "crowd" { 3 } else { 1 }
+    }
+
+    fn asking(self, path: &'static str, expected: &'static str) -> Self {
+        Self { path, expected, ..self }
+    }
+}
+
+/// The host's binary.
+struct Dayfly(String);
+
+impl Dayfly {
+    fn serving(&self, file: &str, flags: &[&str]) -> Vec<String> {
+        let state = format!("--state-dir=state/{}", file.replace('/', "-"));
+        words(&[&[&*self.0, "--cache-dir", "cache", &state, "-c", file], flags, &["-l"]].concat())
+    }
+
+    fn with(&self, name: &str, config: String) -> Result<Vec<String>> {
         let file = format!("{name}.toml");
         fs::write(folder().join(&file), config)?;
-        Ok(words(&[&host, "--cache-dir", "cache", "-c", &file, "-l"]))
-    };
-    let guest = |package, keys| {
-        dayfly(package, entry("/...", &guests::build(package, guests::TARGET)?, keys))
-    };
-    let files = guest("files", r#"volumes = { "/" = { path = "bodies", read_only = true } }"#)?;
-    let app = guest("bench-app", "")?;
-    let many = dayfly("routes", many_routes()?)?;
-    let warmed = dayfly(
-        "warmed",
-        entry("/...", &guests::build("bench-app", guests::TARGET)?, "snapshot = true"),
-    )?;
-    let python = |file| words(&[&host, "--cache-dir", "cache", "-c", file, "-l"]);
-    let gunicorn = python_project(&host)?;
+        Ok(self.serving(&file, &[]))
+    }
 
-    let hello = |key, title, command| Workload {
-        key,
-        title,
-        command,
-        path: "/world",
-        expected: "bodies/plain",
-        posts: false,
-        connections: 16,
-        spread: 1,
-    };
-    let tuned = |wasmtime, file| words(&[wasmtime, "serve", "-Scli", "-O", TUNING, file, "--addr"]);
-    let component = |name, file: &str| dayfly(name, entry("/...", Path::new(file), ""));
-    let greeting = |key, title, command| Workload {
-        path: "/hello/world",
-        expected: "bodies/greeting",
-        ..hello(key, title, command)
-    };
-    let plain = hello("plain", "Plain hello", guest("plain", "")?);
+    fn guest(&self, name: &str, package: &str, keys: &str) -> Result<Vec<String>> {
+        self.with(name, entry("/...", &guests::build(package, guests::TARGET)?, keys))
+    }
+}
+
+/// Builds the servers and guests, and writes all files that they need.
+pub fn prepare(redis: SocketAddr) -> Result<Vec<Workload>> {
+    write_bodies()?;
+    let host = Dayfly(build_release("dayfly")?.display().to_string());
+    let groups = [languages(&host)?, sdk(&host)?, traffic(&host)?, stores(&host, redis)?, bodies(&host)?];
+    Ok(groups.concat())
+}
+
+fn languages(host: &Dayfly) -> Result<Vec<Workload>> {
+    let floor = build_release("bench-floor")?.display().to_string();
+    let rust = guests::build("bench-peer", "wasm32-wasip2")?.with_file_name("bench_peer.wasm");
+    let hono = projects::hono()?;
+    projects::python(&host.0)?;
+    let peer = |version, is_tuned, file: &Path| peers::wasmtime(version, is_tuned, &file.to_string_lossy());
+    let greeting = |key, title, command| hello(key, title, command).asking("/hello/world", "bodies/greeting");
     Ok(vec![
-        hello("floor", "Bare hyper, no WebAssembly", words(&[&floor])),
-        hello(
-            "default",
-            "wasmtime serve, default",
-            words(&[&wasmtime, "serve", "-Scli", &peer, "--addr"]),
-        ),
-        hello("tuned", "wasmtime serve, tuned", tuned(&wasmtime, &peer)),
-        hello("later", "wasmtime serve 49, tuned", tuned(&later, &peer)),
-        hello("component", "Rust component", component("component", &peer)?),
-        greeting("hono-tuned", "Hono, wasmtime serve, tuned", tuned(&wasmtime, &hono)),
-        greeting("hono-later", "Hono, wasmtime serve 49, tuned", tuned(&later, &hono)),
-        greeting("hono", "Hono", component("hono", &hono)?),
-        plain.clone(),
-        Workload { expected: "bodies/sdk", ..hello("sdk", "SDK hello", guest("hello", "")?) },
-        Workload {
-            path: "/orders/42",
-            expected: "bodies/app",
-            ..hello("app", "SDK app, 50 routes", app.clone())
-        },
-        Workload {
-            path: "/orders/42",
-            expected: "bodies/app",
-            ..hello("warmed", "SDK app, from a snapshot", warmed)
-        },
-        Workload {
-            path: "/archive/42",
-            expected: "bodies/app",
-            ..hello("regex", "SDK app, a compiled regex", app)
-        },
-        Workload { path: "/r500/world", ..hello("hot", "1,000 routes, one of them", many.clone()) },
-        Workload { spread: ROUTES, ..hello("spread", "1,000 routes, all in turn", many) },
-        Workload {
-            connections: 1000,
-            ..hello("crowd", "Plain hello, 1,000 connections", plain.command)
-        },
-        Workload {
-            path: "/small",
-            expected: "bodies/small",
-            ..hello("small", "4 KiB file", files.clone())
-        },
-        Workload {
-            path: "/100",
-            expected: "bodies/100",
-            connections: 1,
-            ..hello("large", "100 MiB file, 1 connection", files)
-        },
-        Workload {
-            path: "/",
-            expected: "bodies/1",
-            posts: true,
-            ..hello("echo", "1 MiB echo", guest("echo", "max_body = '100MiB'")?)
-        },
-        hello("wsgi", "WSGI hello", python("python/wsgi.toml")),
-        greeting("gunicorn", "Flask, native gunicorn", gunicorn),
-        greeting("flask", "Flask", python("python/modules.toml")),
+        hello("floor", "Bare hyper, no WebAssembly", vec![floor]),
+        hello("plain", "Plain hello", host.guest("plain", "plain", "")?),
+        hello("component", "Rust component", host.with("component", entry("/...", &rust, ""))?),
+        hello("default", "wasmtime serve, default", peer("48.0.2", false, &rust)?),
+        hello("tuned", "wasmtime serve, tuned", peer("48.0.2", true, &rust)?),
+        hello("later", "wasmtime serve 49, tuned", peer("49.0.4", true, &rust)?),
+        greeting("hono", "Hono", host.with("hono", entry("/...", &hono, ""))?),
+        greeting("hono-tuned", "Hono, wasmtime serve, tuned", peer("48.0.2", true, &hono)?),
+        greeting("hono-later", "Hono, wasmtime serve 49, tuned", peer("49.0.4", true, &hono)?),
+        hello("wsgi", "WSGI hello", host.serving("python/wsgi.toml", &[])),
+        greeting("flask", "Flask", host.serving("python/modules.toml", &[])),
+        greeting("gunicorn", "Flask, native gunicorn", peers::gunicorn()?),
     ])
 }
 
-/// What a new JavaScript project builds.
-fn hono() -> Result<PathBuf> {
-    let (project, kept) = (guests::javascript_project("bench")?, folder().join("hono.wasm"));
-    // No two builds are equal, and each would have to be compiled.
-    let mut newer = Command::new("find");
-    let is_stale = !kept.exists()
-        || !output(newer.arg(root().join("host/template/javascript")).arg("-newer").arg(&kept))?
-            .is_empty();
-    if is_stale {
-        run(Command::new("npm").args(["run", "--silent", "build"]).current_dir(&project))?;
-        fs::rename(project.join("dist/bench.wasm"), &kept)?;
-    }
-    Ok(kept)
+fn sdk(host: &Dayfly) -> Result<Vec<Workload>> {
+    let app = |key, title, keys, path| {
+        anyhow::Ok(hello(key, title, host.guest(key, "bench-app", keys)?).asking(path, "bodies/app"))
+    };
+    Ok(vec![
+        hello("sdk", "SDK hello", host.guest("sdk", "hello", "")?).asking("/world", "bodies/sdk"),
+        app("app", "SDK app, 50 routes", "", "/orders/42")?,
+        app("warmed", "SDK app, from a snapshot", "snapshot = true", "/orders/42")?,
+        app("regex", "SDK app, a compiled regex", "", "/archive/42")?,
+    ])
 }
 
-/// Builds a new Python project, and returns the command with which gunicorn serves its app.
-fn python_project(host: &str) -> Result<Vec<String>> {
-    let project = folder().join("python");
-    run(Command::new("cp").arg("-R").arg(root().join("host/template/python/.")).arg(&project))?;
-    fs::copy(root().join("xtask/bench/hello.py"), project.join("app/hello.py"))?;
-    let config = fs::read_to_string(project.join("modules.toml"))?;
-    fs::write(project.join("wsgi.toml"), config.replace("app:app", "hello:app"))?;
-    run(Command::new(host).args(["build", "--cache-dir", "../cache"]).current_dir(&project))?;
+fn traffic(host: &Dayfly) -> Result<Vec<Workload>> {
+    peers::make_certificate()?;
+    let many = host.with("routes", many_routes()?)?;
+    let plain = |key, title| hello(key, title, host.serving("plain.toml", &[]));
+    let secure = host.serving("plain.toml", &["--tls-cert=cert.pem", "--tls-key=key.pem"]);
+    Ok(vec![
+        Workload { path: "/r500/world", ..hello("hot", "1,000 routes, one of them", many.clone()) },
+        Workload { spread: ROUTES, ..hello("spread", "1,000 routes, all in turn", many) },
+        Workload { connections: 1000, ..plain("crowd", "Plain hello, 1,000 connections") },
+        Workload { reconnects: true, ..plain("fresh", "Plain hello, a new connection each") },
+        Workload { scheme: "https", ..hello("tls", "Plain hello, TLS", secure) },
+        Workload { cores: "0,1", ..plain("both", "Plain hello, both cores") },
+    ])
+}
 
-    let places = [
-        outside::pypi("gunicorn", "27.0.1")?,
-        outside::pypi("flask", "3.1.3")?,
-        project.join("app"),
-    ];
-    let path = format!("PYTHONPATH={}", std::env::join_paths(places)?.display());
-    Ok(["env", &path, "python3", "-B", "-m", "gunicorn", "app:app", "--bind"]
-        .map(String::from)
-        .into())
+fn stores(host: &Dayfly, redis: SocketAddr) -> Result<Vec<Workload>> {
+    let work = |key, title, path, prelude| {
+        let place = if key == "redis" { format!("[stores.bench]\nurl = 'redis://{redis}'") } else { String::new() };
+        let command = host.guest(key, "bench-work", &format!("stores = ['bench']\n{place}"))?;
+        anyhow::Ok(Workload { prelude, ..hello(key, title, command).asking(path, "bodies/sdk") })
+    };
+    Ok(vec![
+        work("light", "Light request", "/light", None)?,
+        work("after", "Light request, after heavy ones", "/light", Some("/heavy"))?,
+        work("read", "Embedded read", "/read", Some("/write"))?,
+        work("redis", "Redis read", "/read", Some("/write"))?,
+        Workload { connections: 1, ..work("write", "Embedded write, 1 client", "/write", None)? },
+        Workload { connections: 64, ..work("writes", "Embedded write, 64 clients", "/write", None)? },
+    ])
+}
+
+fn bodies(host: &Dayfly) -> Result<Vec<Workload>> {
+    let volume = r#"volumes = { "/" = { path = "bodies", read_only = true } }"#;
+    let small = |key, title, command| hello(key, title, command).asking("/small", "bodies/small");
+    let large = hello("large", "100 MiB file, 1 connection", host.guest("files", "files", volume)?);
+    let echo = hello("echo", "1 MiB echo", host.guest("echo", "echo", "max_body = '100MiB'")?);
+    Ok(vec![
+        small("site", "4 KiB file, through Site", host.guest("site", "site", volume)?),
+        small("nginx", "4 KiB file, nginx", peers::nginx()),
+        Workload { connections: 1, ..large.asking("/100", "bodies/100") },
+        Workload { posts: true, ..echo.asking("/", "bodies/1") },
+    ])
 }
 
 fn entry(route: &str, module: &Path, keys: &str) -> String {
@@ -207,11 +196,4 @@ fn many_routes() -> Result<String> {
         write!(config, "{}", entry(&format!("/r{route}/..."), &module(route), ""))?;
     }
     Ok(config)
-}
-
-impl Workload {
-    /// Longer where opening the connections, or the requests cut off at the end, would weigh.
-    pub fn seconds(&self) -> u32 {
-        if matches!(self.key, "crowd" | "python") { 2 } else { 1 }
-    }
 }

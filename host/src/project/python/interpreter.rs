@@ -5,7 +5,9 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use wasm_encoder::{ConstExpr, GlobalSection, GlobalType, MemorySection, MemoryType, Section, ValType};
+use wasm_encoder::{
+    ConstExpr, GlobalSection, GlobalType, MemorySection, MemoryType, Section, ValType,
+};
 use wasmparser::{Parser, Payload};
 
 use crate::digest::Digest;
@@ -69,13 +71,21 @@ fn adapted(module: &[u8]) -> Option<Vec<u8>> {
             Payload::CustomSection(section) if section.name().starts_with(".debug_") => {}
             // Its heap is set up already, and grows only into pages that it adds itself.
             Payload::MemorySection(_) => {
-                let memory = MemoryType { minimum: pages, maximum: None, memory64: false, shared: false, page_size_log2: None };
+                let memory = MemoryType {
+                    minimum: pages,
+                    maximum: None,
+                    memory64: false,
+                    shared: false,
+                    page_size_log2: None,
+                };
                 MemorySection::new().memory(memory).append_to(&mut kept);
             }
             // The stack pointer is its only one.
             Payload::GlobalSection(_) => {
                 let kind = GlobalType { val_type: ValType::I32, mutable: true, shared: false };
-                GlobalSection::new().global(kind, &ConstExpr::i32_const((pages << 16) as i32)).append_to(&mut kept);
+                GlobalSection::new()
+                    .global(kind, &ConstExpr::i32_const((pages << 16) as i32))
+                    .append_to(&mut kept);
             }
             _ => kept.extend(module.get(start..range.end)?),
         }

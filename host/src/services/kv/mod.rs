@@ -79,6 +79,7 @@ pub enum Answer {
     Number(i64),
 }
 
+#[derive(Clone)]
 pub enum Error {
     NotANumber,
     Full,
@@ -101,6 +102,16 @@ impl Store {
     }
 
     pub async fn run(&self, operation: Operation) -> Result<Answer, Error> {
+        if let Backend::Embedded(store) = &self.backend
+            && let Some(answer) = store.try_at_once(&operation)
+        {
+            return Ok(answer);
+        }
+        // Boxed, so that a read which needs no wait does not carry its size.
+        Box::pin(self.wait_for(operation)).await
+    }
+
+    async fn wait_for(&self, operation: Operation) -> Result<Answer, Error> {
         let run = async {
             match &self.backend {
                 Backend::Embedded(store) => store.run(operation).await,

@@ -91,6 +91,7 @@ fn define<P: WasmTyList + Send + 'static>(
     linker.func_wrap_async(MODULE, name, move |mut caller, parameters: P| {
         Box::new(async move {
             let (memory, state) = State::of(&mut caller)?;
+            state.limiter.pace().await;
             let grants = &state.program.grants;
             let mut call = Call { memory, grants, store: None };
             let (request, store) = (parse(&mut call, parameters), call.store);

@@ -7,23 +7,68 @@ use rusqlite::{Connection, OptionalExtension, params};
 use super::file::OpenFile;
 use crate::services::kv::{Answer, Error, Operation};
 
-pub fn run(file: &mut OpenFile, operation: &Operation) -> Result<Answer, Error> {
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as i64;
-    if operation.only_reads() {
-        return Entries { connection: file.connection(), now }.apply(operation);
-    }
-    let write = |connection: &Connection| {
-        let entries = Entries { connection, now };
-        entries.sweep()?;
-        entries.apply(operation)
+/// The largest value that is read on a thread which other requests are waiting for.
+const SMALL: u32 = 256 << 10;
+
+type Outcome = Result<Answer, Error>;
+
+/// Gives the outcome of each. All that write are one transaction, if they fit.
+pub fn run(file: &mut OpenFile, operations: &[Operation]) -> Vec<Outcome> {
+    let (now, writes) = (now(), Vec::from_iter(operations.iter().filter(|one| !one.only_reads())));
+    let written = match write(file, &writes, now) {
+        Ok(outcomes) => outcomes,
+        Err(Error::Full) => writes.iter().map(|one| write_alone(file, one, now)).collect(),
+        Err(error) => writes.iter().map(|_| Err(error.clone())).collect(),
     };
+    let (mut written, entries) =
+        (written.into_iter(), Entries { connection: file.connection(), now });
+    let outcome =
+        |one: &Operation| if one.only_reads() { Some(entries.apply(one)) } else { written.next() };
+    operations.iter().filter_map(outcome).collect()
+}
+
+fn write(file: &mut OpenFile, operations: &[&Operation], now: i64) -> Result<Vec<Outcome>, Error> {
+    if operations.is_empty() {
+        return Ok(Vec::new());
+    }
+    file.write(|connection| {
+        let entries = Entries { connection, now };
+        let apply = |operation: &&Operation| {
+            entries.sweep()?;
+            match entries.apply(operation) {
+                // It has changed nothing, so the others stand.
+                Err(Error::NotANumber) => Ok(Err(Error::NotANumber)),
+                outcome => outcome.map(Ok),
+            }
+        };
+        operations.iter().map(apply).collect()
+    })
+}
+
+fn write_alone(file: &mut OpenFile, operation: &Operation, now: i64) -> Outcome {
     let sweep_all = |connection: &Connection| {
         Ok(connection.execute("DELETE FROM entries WHERE expires <= ?1", [now])?)
     };
-    match file.write(write) {
-        Err(Error::Full) if file.write(sweep_all)? > 0 => file.write(write),
-        outcome => outcome,
-    }
+    let outcomes = match write(file, &[operation], now) {
+        Err(Error::Full) if file.write(sweep_all)? > 0 => write(file, &[operation], now),
+        outcomes => outcomes,
+    };
+    outcomes?.swap_remove(0)
+}
+
+/// Gives `None` for a large value, and for any fault.
+pub fn get_if_small(connection: &Connection, key: &str) -> Option<Answer> {
+    let query = "SELECT CASE WHEN length(value) <= ?3 THEN value END FROM entries
+                 WHERE key = ?1 AND (expires IS NULL OR expires > ?2)";
+    let value = connection
+        .prepare_cached(query)
+        .ok()?
+        .query_row(params![key, now(), SMALL], |row| row.get(0));
+    Some(value.optional().ok()?.map_or(Answer::No, Answer::Value))
+}
+
+fn now() -> i64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as i64
 }
 
 /// The entries as they are at one moment. Times are milliseconds since 1970.

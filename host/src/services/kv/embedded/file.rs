@@ -5,12 +5,14 @@ use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, TransactionBehavior};
 use rustix::process::{Flock, FlockType, fcntl_getlk};
 
+use super::readers::Readers;
 use super::wal::{self, Mark};
 use crate::report::cause;
 use crate::services::kv::Error;
@@ -23,17 +25,40 @@ const SCHEMA: &str = "
 
 pub struct OpenFile {
     connection: Connection,
-    /// After `connection`, so that it closes last: closing it drops SQLite's locks.
-    file: File,
-    path: PathBuf,
-    inode: u64,
-    /// That of the file itself, once it is known to go with its log.
-    edition: Option<u32>,
+    /// After `connection`, so that it closes last: closing its file drops SQLite's locks.
+    identity: Arc<Identity>,
+    readers: Arc<Readers>,
     max_size: Option<u64>,
 }
 
+/// Which file was opened.
+pub struct Identity {
+    file: File,
+    pub path: PathBuf,
+    inode: u64,
+    /// That of the file itself, once it is known to go with its log.
+    edition: OnceLock<u32>,
+}
+
+impl Identity {
+    /// Whether this is still the file that was opened. Writes to one that has been deleted would
+    /// be lost, and the log would spoil one that has been overwritten.
+    pub fn is_current(&self) -> bool {
+        fs::metadata(&self.path).is_ok_and(|file| file.ino() == self.inode)
+            && self.edition.get().is_some_and(|edition| self.edition_on_disk() == Some(*edition))
+    }
+
+    fn edition_on_disk(&self) -> Option<u32> {
+        Mark::read(&self.file, 0).ok()?.map(|mark| mark.edition)
+    }
+
+    fn has_foreign_log(&self) -> bool {
+        wal::is_foreign(&self.file, &self.path).unwrap_or(false)
+    }
+}
+
 impl OpenFile {
-    pub fn open(path: &Path) -> Result<Self, Error> {
+    pub fn open(path: &Path, readers: &Arc<Readers>) -> Result<Self, Error> {
         let unusable = |error: io::Error| {
             let (path, cause) = (path.display(), cause(&error));
             Error::Unavailable(format!("cannot open {path}: {cause}; check `--state-dir`"))
@@ -46,12 +71,16 @@ impl OpenFile {
         if is_alone {
             wal::settle(&file, path).map_err(unusable)?;
         }
+        let inode = file.metadata().map_err(unusable)?.ino();
         let mut open = Self {
             connection: Connection::open(path)?,
-            inode: file.metadata().map_err(unusable)?.ino(),
-            file,
-            path: path.to_owned(),
-            edition: None,
+            identity: Arc::new(Identity {
+                file,
+                path: path.to_owned(),
+                inode,
+                edition: OnceLock::new(),
+            }),
+            readers: readers.clone(),
             max_size: None,
         };
         open.prepare()?;
@@ -59,7 +88,11 @@ impl OpenFile {
             // A full disk must not keep the store from being read.
             let _ = open.begin_edition();
         }
-        open.edition = open.edition_on_disk();
+        if let Some(edition) = open.identity.edition_on_disk() {
+            open.identity.edition.get_or_init(|| edition);
+        }
+        // Without them, reads wait their turn.
+        let _ = readers.open(&open.identity);
         Ok(open)
     }
 
@@ -71,10 +104,10 @@ impl OpenFile {
 
         // While this lasts, no other host can start the log anew.
         let setup = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-        if wal::is_foreign(&self.file, &self.path).unwrap_or(false) {
+        if self.identity.has_foreign_log() {
             return Err(Error::Unavailable(format!(
                 "{} was replaced while another process has it open; stop that process",
-                self.path.display()
+                self.identity.path.display()
             )));
         }
         match setup.pragma_query_value(None, "user_version", |row| row.get(0))? {
@@ -96,15 +129,8 @@ impl OpenFile {
         Ok(self.connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?)
     }
 
-    /// Whether this is still the file that was opened. Writes to one that has been deleted would
-    /// be lost, and the log would spoil one that has been overwritten.
     pub fn is_current(&self) -> bool {
-        fs::metadata(&self.path).is_ok_and(|file| file.ino() == self.inode)
-            && self.edition.is_some_and(|edition| self.edition_on_disk() == Some(edition))
-    }
-
-    fn edition_on_disk(&self) -> Option<u32> {
-        Mark::read(&self.file, 0).ok()?.map(|mark| mark.edition)
+        self.identity.is_current()
     }
 
     pub fn limit_to(&mut self, max_size: u64) -> Result<(), Error> {
@@ -134,7 +160,8 @@ impl OpenFile {
 /// SQLite moves the log into the file when its last connection closes.
 impl Drop for OpenFile {
     fn drop(&mut self) {
-        if !self.is_current() || wal::is_foreign(&self.file, &self.path).unwrap_or(false) {
+        self.readers.close();
+        if !self.is_current() || self.identity.has_foreign_log() {
             let _ = self.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true);
         }
     }
