@@ -112,6 +112,9 @@ fn find<'app, 'path>(
 ) -> Result<Option<&'app Handler>, PatternError> {
     let mark = trail.mark();
     for (index, route) in routes.iter().enumerate() {
+        if route.pattern.starts_otherwise(path) {
+            continue;
+        }
         match &route.kind {
             Kind::Endpoint(methods, _) if !methods.accepts(method) => continue,
             Kind::Endpoint(_, handler) => {

@@ -47,28 +47,26 @@ impl Env {
     }
 
     /// The entries, the latest first.
-    fn entries(&self) -> impl Iterator<Item = &str> {
-        let mut end = self.text.len();
+    /// Those that have the first letter of `name`, which spares a closer look at nearly all others.
+    fn entries_like(&self, name: &str) -> impl Iterator<Item = &str> {
+        let (mut end, first) = (self.text.len(), name.bytes().next().unwrap_or(b'='));
         self.starts.iter().rev().filter_map(move |&start| {
             let next = std::mem::replace(&mut end, start);
+            self.text.as_bytes().get(start).filter(|byte| **byte == first)?;
             self.text.get(start..next.checked_sub(1)?)
         })
     }
 
     pub(crate) fn find(&self, name: &str) -> Option<&str> {
-        self.entries()
-            // Nearly every other entry fails this test, which spares comparing its name.
-            .filter(|entry| entry.as_bytes().get(name.len()) == Some(&b'='))
-            .find_map(|entry| entry.strip_prefix(name)?.get(1..))
+        self.entries_like(name).find_map(|entry| entry.strip_prefix(name)?.strip_prefix('='))
     }
 
-    /// A variable's value. To CGI, unset and empty are the same (RFC 3875 section 4.1).
     pub(crate) fn get(&self, name: &str) -> &str {
         self.find(name).unwrap_or_default()
     }
 
     fn header_variables(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.entries().filter_map(|entry| entry.strip_prefix("HTTP_")?.split_once('='))
+        self.entries_like("HTTP_").filter_map(|entry| entry.strip_prefix("HTTP_")?.split_once('='))
     }
 
     /// The two headers that a host may pass only without `HTTP_`. WAGI is the reverse: its

@@ -125,6 +125,17 @@ impl Pattern {
         is_regex(self) == is_regex(other) && self.trimmed() == other.trimmed()
     }
 
+    /// A quick test that most routes fail, and no route that matches does.
+    #[inline]
+    pub(crate) fn starts_otherwise(&self, path: &str) -> bool {
+        match (&self.syntax, self.text.as_bytes(), path.as_bytes()) {
+            (Syntax::Plain(_), [b'/', wanted @ b'a'..=b'z', ..], [b'/', given, ..]) => {
+                wanted != given && *given != b'%'
+            }
+            _ => false,
+        }
+    }
+
     fn trimmed(&self) -> &str {
         let text = self.text.strip_prefix('/').unwrap_or(&self.text);
         text.strip_suffix('/').unwrap_or(text)
