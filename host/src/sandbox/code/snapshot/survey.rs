@@ -22,6 +22,7 @@ pub struct Survey<'a> {
     pub memories: Vec<MemoryType>,
     pub tables: Vec<Table<'a>>,
     pub elements: Vec<Element<'a>>,
+    /// Empty unless its code can name them, which needs a count in front of the code.
     pub data: Vec<Data<'a>>,
     pub exports: HashMap<&'a str, u32>,
     /// The one that WASI uses.
@@ -77,7 +78,9 @@ impl<'a> Survey<'a> {
             Payload::ElementSection(section) => {
                 self.elements = section.into_iter().collect::<Result<_, _>>()?
             }
-            Payload::DataSection(section) => {
+            Payload::DataSection(section)
+                if self.sections.contains_key(&(SectionId::DataCount as u8)) =>
+            {
                 self.data = section.into_iter().collect::<Result<_, _>>()?
             }
             Payload::ExportSection(section) => {
