@@ -30,6 +30,28 @@ fn every_request_is_the_first_also_under_load() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn a_slot_gives_back_what_a_heavy_request_touched_and_stays_clean() {
+    let guest = Guest::ok().echo().item(r#"(data (i32.const 900) "\07")"#).then(
+        "(drop (memory.grow (i32.const 256)))
+         (if (i32.load8_u (global.get $buffer))
+           (then (memory.fill (i32.const 262144) (i32.const 1) (i32.const 14000000))))
+         (call $number (i32.add (i32.load (i32.const 900)) (i32.load (i32.const 9000000))))
+         (i32.store (i32.const 900) (i32.const 1))",
+    );
+    let host = Site::of(&guest, "").server("max_instances = 1\nmax_total_memory = '1GiB'").start();
+    assert_eq!(host.get("/").text(), "7");
+    let before = host.memory("RssAnon");
+    assert_eq!(host.request("POST", "/").body("x").send().text(), "x16843016");
+    // The chance that no request of all these gives the pages back is under one in a billion.
+    let has_shrunk = (0..6000).any(|_| {
+        assert_eq!(host.get("/").text(), "7");
+        host.memory("RssAnon") < before + 7
+    });
+    assert!(has_shrunk && host.get("/").text() == "7");
+}
+
+#[test]
 fn a_slot_is_clean_after_a_trap_and_after_a_timeout() {
     // The body's length chooses how the one module ends, so all share the one slot and image.
     let guest = counter().then(

@@ -173,7 +173,10 @@ fn pool(limits: &ServerLimits) -> InstanceAllocationStrategy {
     let slots = u32::try_from(limits.max_instances + 1).unwrap_or(u32::MAX);
     // The scan finds the pages that a guest dirtied, and only those are reset by hand. Without
     // it the whole resident part is, which costs as much as it saves.
-    let resident = if PoolingAllocationConfig::is_pagemap_scan_available() { 2 << 20 } else { 0 };
+    let can_scan = PoolingAllocationConfig::is_pagemap_scan_available();
+    // Kept pages are outside `max_total_memory`, which by default leaves a third of itself free.
+    let spare = (limits.total_memory() / 3 / u64::from(slots)).clamp(2 << 20, 16 << 20);
+    let resident = if can_scan { spare as usize } else { 0 };
     let mut pool = PoolingAllocationConfig::new();
     // Core instances are only counted, and a component has many.
     pool.total_core_instances(u32::MAX)

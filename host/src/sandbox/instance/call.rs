@@ -9,7 +9,7 @@ use wasmtime_wasi_http::WasiBody;
 use wasmtime_wasi_http::p2::bindings::ProxyPre;
 use wasmtime_wasi_http::p2::bindings::http::types::ErrorCode;
 
-use super::{Input, Limiter, Pipe, confine};
+use super::{Input, Limiter, Pipe, confine, residue};
 use crate::sandbox::code::CoreModule;
 use crate::sandbox::imports::{component, module};
 
@@ -34,6 +34,9 @@ pub async fn module(
         Ok(())
     }
     .await;
+    if let Some(memory) = home.data().memory.filter(|_| residue::is_due()) {
+        residue::give_back(memory.data_mut(&mut home));
+    }
     home.data_mut().stock.take_fault().map_or_else(|| allow_exit(outcome), Err)
 }
 

@@ -8,6 +8,7 @@ mod input;
 mod limiter;
 mod pipe;
 mod program;
+mod residue;
 mod scheduler;
 mod stderr;
 mod transcript;

@@ -20,7 +20,8 @@ pub struct State {
     pub store_result: Vec<u8>,
     pub limiter: Limiter,
     memory_export: Option<ModuleExport>,
-    memory: Option<Memory>,
+    /// Known from its first call.
+    pub memory: Option<Memory>,
 }
 
 impl State {
