@@ -22,19 +22,28 @@ pub fn wasmtime(version: &str, is_tuned: bool, file: &str) -> Result<Vec<String>
 
 /// It serves the app of `projects::python`.
 pub fn gunicorn() -> Result<Vec<String>> {
-    let places = [outside::pypi("gunicorn", "27.0.1")?, outside::pypi("flask", "3.1.3")?, folder().join("python/app")];
+    let places = [
+        outside::pypi("gunicorn", "27.0.1")?,
+        outside::pypi("flask", "3.1.3")?,
+        folder().join("python/app"),
+    ];
     let path = format!("PYTHONPATH={}", std::env::join_paths(places)?.display());
     Ok(words(&["env", &path, "python3", "-B", "-m", "gunicorn", "app:app", "--bind"]))
 }
 
 pub fn nginx() -> Vec<String> {
-    let folders = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path nginx;"));
+    let folders = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+        .map(|kind| format!("{kind}_temp_path nginx;"));
     let config = format!(
         "daemon off; master_process off; pid nginx.pid; events {{}} http {{ access_log off; sendfile on; \
          tcp_nopush on; keepalive_requests 1000000; {} server {{ listen $0; root bodies; }} }}",
         folders.concat()
     );
-    words(&["sh", "-c", &format!("echo \"{config}\" > nginx.conf; exec nginx -e stderr -p . -c nginx.conf")])
+    words(&[
+        "sh",
+        "-c",
+        &format!("echo \"{config}\" > nginx.conf; exec nginx -e stderr -p . -c nginx.conf"),
+    ])
 }
 
 pub fn redis() -> Vec<String> {

@@ -88,8 +88,18 @@ pub fn ratios(rows: &[Row]) -> String {
     }
     let median = |key, of: fn(&Sample) -> f64| find(rows, key).map(|row| row.median(of));
     for (titles, ours, other, most) in [
-        ("p99 with 1,000 connections | Its p50", median("crowd", |s| s.p99), median("crowd", |s| s.p50), 3.0),
-        ("CPU a request on both cores | That on one", median("both", |s| s.cpu), median("plain", |s| s.cpu), 1.2),
+        (
+            "p99 with 1,000 connections | Its p50",
+            median("crowd", |s| s.p99),
+            median("crowd", |s| s.p50),
+            3.0,
+        ),
+        (
+            "CPU a request on both cores | That on one",
+            median("both", |s| s.cpu),
+            median("plain", |s| s.cpu),
+            1.2,
+        ),
     ] {
         if let Some(ratio) = ours.zip(other).map(|(ours, other)| ours / other) {
             let missed = if ratio > most { ", missed" } else { "" };

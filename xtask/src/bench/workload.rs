@@ -38,8 +38,18 @@ pub struct Workload {
 
 fn hello(key: &'static str, title: &'static str, command: Vec<String>) -> Workload {
     Workload {
-        key, title, command, cores: "0", scheme: "http", path: "/world", prelude: None, expected: "bodies/plain",
-        posts: false, connections: 16, reconnects: false, spread: 1,
+        key,
+        title,
+        command,
+        cores: "0",
+        scheme: "http",
+        path: "/world",
+        prelude: None,
+        expected: "bodies/plain",
+        posts: false,
+        connections: 16,
+        reconnects: false,
+        spread: 1,
     }
 }
 
@@ -78,7 +88,8 @@ impl Dayfly {
 pub fn prepare(redis: SocketAddr) -> Result<Vec<Workload>> {
     write_bodies()?;
     let host = Dayfly(build_release("dayfly")?.display().to_string());
-    let groups = [languages(&host)?, sdk(&host)?, traffic(&host)?, stores(&host, redis)?, bodies(&host)?];
+    let groups =
+        [languages(&host)?, sdk(&host)?, traffic(&host)?, stores(&host, redis)?, bodies(&host)?];
     Ok(groups.concat())
 }
 
@@ -87,8 +98,11 @@ fn languages(host: &Dayfly) -> Result<Vec<Workload>> {
     let rust = guests::build("bench-peer", "wasm32-wasip2")?.with_file_name("bench_peer.wasm");
     let hono = projects::hono()?;
     projects::python(&host.0)?;
-    let peer = |version, is_tuned, file: &Path| peers::wasmtime(version, is_tuned, &file.to_string_lossy());
-    let greeting = |key, title, command| hello(key, title, command).asking("/hello/world", "bodies/greeting");
+    let peer = |version, is_tuned, file: &Path| {
+        peers::wasmtime(version, is_tuned, &file.to_string_lossy())
+    };
+    let greeting =
+        |key, title, command| hello(key, title, command).asking("/hello/world", "bodies/greeting");
     Ok(vec![
         hello("floor", "Bare hyper, no WebAssembly", vec![floor]),
         hello("plain", "Plain hello", host.guest("plain", "plain", "")?),
@@ -107,7 +121,9 @@ fn languages(host: &Dayfly) -> Result<Vec<Workload>> {
 
 fn sdk(host: &Dayfly) -> Result<Vec<Workload>> {
     let app = |key, title, keys, path| {
-        anyhow::Ok(hello(key, title, host.guest(key, "bench-app", keys)?).asking(path, "bodies/app"))
+        anyhow::Ok(
+            hello(key, title, host.guest(key, "bench-app", keys)?).asking(path, "bodies/app"),
+        )
     };
     Ok(vec![
         hello("sdk", "SDK hello", host.guest("sdk", "hello", "")?).asking("/world", "bodies/sdk"),
@@ -134,7 +150,11 @@ fn traffic(host: &Dayfly) -> Result<Vec<Workload>> {
 
 fn stores(host: &Dayfly, redis: SocketAddr) -> Result<Vec<Workload>> {
     let work = |key, title, path, prelude| {
-        let place = if key == "redis" { format!("[stores.bench]\nurl = 'redis://{redis}'") } else { String::new() };
+        let place = if key == "redis" {
+            format!("[stores.bench]\nurl = 'redis://{redis}'")
+        } else {
+            String::new()
+        };
         let command = host.guest(key, "bench-work", &format!("stores = ['bench']\n{place}"))?;
         anyhow::Ok(Workload { prelude, ..hello(key, title, command).asking(path, "bodies/sdk") })
     };
@@ -144,7 +164,10 @@ fn stores(host: &Dayfly, redis: SocketAddr) -> Result<Vec<Workload>> {
         work("read", "Embedded read", "/read", Some("/write"))?,
         work("redis", "Redis read", "/read", Some("/write"))?,
         Workload { connections: 1, ..work("write", "Embedded write, 1 client", "/write", None)? },
-        Workload { connections: 64, ..work("writes", "Embedded write, 64 clients", "/write", None)? },
+        Workload {
+            connections: 64,
+            ..work("writes", "Embedded write, 64 clients", "/write", None)?
+        },
     ])
 }
 
