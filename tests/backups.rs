@@ -50,8 +50,7 @@ fn a_stopped_host_leaves_each_store_whole_in_one_file() {
 
 /// `back_up` copies the store, at a count of 3, to `backup`, and leaves the host running.
 fn is_restored_however_the_host_ended(back_up: fn(&mut Host)) {
-    let ends: [(fn(&mut Host), bool); 3] =
-        [(Host::stop, false), (Host::kill, true), (|_| {}, true)];
+    let ends = [(Host::stop as fn(&mut Host), false), (Host::kill, true), (|_| {}, true)];
     for (index, (end, leaves_log)) in ends.into_iter().enumerate() {
         let mut host = counter().start();
         count(&host, 1..=3);

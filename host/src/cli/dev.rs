@@ -35,6 +35,7 @@ impl DevArgs {
     }
 
     fn has_earlier_build(&self) -> Result<bool> {
-        Ok(self.load.load(crate::server::runtime()?.handle(), Purpose::default()).is_ok())
+        let purpose = Purpose { is_dev: true, ..Purpose::default() };
+        Ok(self.load.load(crate::server::runtime()?.handle(), purpose).is_ok())
     }
 }

@@ -9,7 +9,7 @@ def descend(depth):
         if depth:
             yield from descend(depth - 1)
         else:
-            yield max(map(lambda word: word + sys.stdin.read()[-1:], ["b", "a"]))
+            yield max(word + sys.stdin.read()[-1:] for word in ["b", "a"])
     finally:
         yield f"left {depth}"
 
