@@ -31,7 +31,10 @@ class MemoryFile(io.BytesIO):
 
 
 def memory_file(mode: str = "w+b", *_arguments: object, **_options: object) -> object:
-    return MemoryFile() if "b" in mode else io.TextIOWrapper(MemoryFile(), "utf-8")
+    # Wrapped, as Bottle takes a bare BytesIO for an upload that has not been spilled yet.
+    raw: Any = MemoryFile()
+    file = io.BufferedRandom(raw)
+    return file if "b" in mode else io.TextIOWrapper(file, "utf-8")
 
 
 class StandIns:
