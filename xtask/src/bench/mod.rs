@@ -53,8 +53,15 @@ pub fn run(arguments: &[String]) -> Result<()> {
 
     let before = report::cpu_times()?;
     let rows = measure(&workloads)?;
-    eprintln!("Measuring start-up, memory and large transfers");
     let rates = [report::machine(before)?, report::rates(&rows), report::ratios(&rows)].join("\n");
+    println!("{rates}");
+    if publishing {
+        report::publish("docs/performance.md", "rates", &rates)?;
+        report::publish("README.md", "headline", &report::headline(&rows).context("no rates")?)?;
+        fs::write(root().join("docs/performance.svg"), chart::draw(&rows))?;
+    }
+
+    eprintln!("Measuring start-up, memory and large transfers");
     let scaling = [
         scaling::snapshots(find("flask")?)?,
         scaling::endurance(find("plain")?, 1e6)?,
@@ -63,12 +70,9 @@ pub fn run(arguments: &[String]) -> Result<()> {
         scaling::transfers(find("large")?, find("echo")?)?,
     ]
     .join("\n");
-    println!("{rates}\n{scaling}");
+    println!("{scaling}");
     if publishing {
-        report::publish("docs/performance.md", "rates", &rates)?;
         report::publish("docs/performance.md", "scaling", &scaling)?;
-        report::publish("README.md", "headline", &report::headline(&rows).context("no rates")?)?;
-        fs::write(root().join("docs/performance.svg"), chart::draw(&rows))?;
     }
     Ok(())
 }

@@ -117,7 +117,7 @@ pub fn many_modules(plain: &Workload) -> Result<String> {
         let mut command = uncached(plain);
         command
             .iter_mut()
-            .filter(|word| word.ends_with(".toml"))
+            .filter(|word| *word == "plain.toml")
             .for_each(|w| *w = "many.toml".into());
         let server = Server::start(&command)?;
         let loading = server.cpu_time()?;
