@@ -112,6 +112,14 @@ fn packing_leaves_out_secrets_and_what_a_guest_could_not_read() {
     );
 }
 
+#[test]
+fn a_file_with_the_url_of_a_store_is_not_packed() {
+    let keys = "volumes.'/' = { path = 'data', read_only = true }\nstores = ['s']\n\
+        [stores.s]\nurl = { from_file = 'data/url' }";
+    let (bundle, printed) = pack(&Site::of(&Guest::ok(), keys).file("data/url", "redis://private"));
+    assert!(printed.contains("holds a secret") && !bundle.windows(7).any(|w| w == b"private"));
+}
+
 /// Format 1, written out as the manual has it.
 fn by_hand(version: u32, items: &str, content: &str) -> Vec<u8> {
     let mut file = wat::parse_str(Guest::ok().print_file("a/b").wat()).unwrap();

@@ -38,6 +38,13 @@ fn a_module_at_its_share_gets_503_and_leaves_room_for_others() {
 }
 
 #[test]
+fn growth_is_reserved_also_in_a_memory_that_starts_empty() {
+    let grow = "(drop (memory.grow $empty (i32.const 1000)))";
+    let host = serve(Guest::ok().item("(memory $empty 0)").then(grow).wat(), "");
+    assert_eq!(host.get("/hog").status, 503);
+}
+
+#[test]
 fn requests_wait_for_memory() {
     let guest = answer(Guest::new().log("begun\n").hog(20));
     let site = Site::new().route("/hog", &guest, &format!("{VOLUME}queue_timeout = '1m'"));

@@ -76,6 +76,13 @@ impl Config {
         root.warn_of_unknown_keys();
         Self { server, stores, entries }
     }
+
+    /// Every value that may be a secret.
+    pub fn settings(&self) -> impl Iterator<Item = &Setting> {
+        let variables = self.entries.iter().flat_map(|entry| &entry.environment);
+        let urls = self.stores.iter().filter_map(|store| store.value.url.as_ref());
+        variables.map(|variable| &variable.value.value).chain(urls)
+    }
 }
 
 fn module_tables<'a>(

@@ -56,7 +56,7 @@ impl Compiler {
             }
         };
         let outcomes = progress::in_pool(|| sources.into_par_iter().map(compile).collect(), show);
-        sandbox.trim_cache();
+
         outcomes.unwrap_or_else(|problem| {
             left().keys().map(|digest| (*digest, Err(problem.clone()))).collect()
         })

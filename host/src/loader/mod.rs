@@ -97,6 +97,12 @@ impl Draft {
     }
 }
 
+/// Reads modules.toml, and nothing that it names.
+pub fn read_config(path: &Path) -> anyhow::Result<Config> {
+    let Draft { config, report, .. } = Draft::read(path, None);
+    if report.has_errors() { Err(report.into()) } else { Ok(config) }
+}
+
 impl Loader {
     /// Makes the first load, whose `[server]` limits hold for as long as the loader lives.
     pub fn start(options: Options) -> anyhow::Result<(Self, Loaded)> {
@@ -195,6 +201,7 @@ impl Loader {
             }
         }
         self.modules.finish(&mut report);
+        self.sandbox.trim_cache();
         Loaded { table, report, inputs }
     }
 }

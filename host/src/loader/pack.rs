@@ -43,8 +43,8 @@ pub fn pack(
         );
     };
     let (mut paths, mut left_out) = (Paths { config, inputs: &mut inputs }, left_out);
-    for variable in parsed.entries.iter().flat_map(|entry| &entry.environment) {
-        if let Setting::FromFile(written) = &variable.value.value {
+    for setting in parsed.settings() {
+        if let Setting::FromFile(written) = setting {
             left_out.push((paths.find(written).0, "it holds a secret"));
         }
     }

@@ -48,5 +48,7 @@ pub fn copies(folder: &Dir<'_>) -> Files {
     let own = folder
         .files()
         .map(|file| (file.path().into(), String::from_utf8_lossy(file.contents()).into()));
-    own.chain(folder.dirs().flat_map(copies)).collect()
+    // Python leaves these wherever a template's code has been run.
+    let folders = folder.dirs().filter(|folder| !folder.path().ends_with("__pycache__"));
+    own.chain(folders.flat_map(copies)).collect()
 }

@@ -20,6 +20,7 @@ pub struct Pattern {
     text: String,
     mount: String,
     canonical: String,
+    segments: usize,
     is_prefix: bool,
 }
 
@@ -46,7 +47,15 @@ impl Pattern {
             return Err(refuse("can never match, as dot segments resolve before routing"));
         }
         let canonical = spelling::canonical(&mount).into_owned();
-        Ok(Self { host: None, text: text.to_owned(), mount, canonical, is_prefix: base.is_some() })
+        let segments = mount.matches('/').count();
+        Ok(Self {
+            host: None,
+            text: text.to_owned(),
+            mount,
+            canonical,
+            segments,
+            is_prefix: base.is_some(),
+        })
     }
 
     /// Checks the value of a `host` key, and gives it as requests will be compared with it.
@@ -86,9 +95,8 @@ impl Pattern {
 
     /// Splits a matching path, however it is spelt, into that part and the rest.
     pub fn split<'a>(&self, path: &'a str) -> (&'a str, &'a str) {
-        let segments = self.mount.bytes().filter(|byte| *byte == b'/').count();
         let mut slashes = path.bytes().enumerate().filter(|(_, byte)| *byte == b'/');
-        path.split_at(slashes.nth(segments).map_or(path.len(), |(at, _)| at))
+        path.split_at(slashes.nth(self.segments).map_or(path.len(), |(at, _)| at))
     }
 
     pub(super) fn canonical(&self) -> &str {

@@ -59,7 +59,7 @@ impl Sandbox {
         Ok(artifact)
     }
 
-    /// Call once after compiling, however many modules that was.
+    /// Call once after a load, however much it compiled.
     pub fn trim_cache(&self) {
         self.cache.iter().for_each(Cache::trim);
     }

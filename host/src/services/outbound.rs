@@ -100,7 +100,7 @@ impl Client {
     /// A server may close an idle connection just as a call is sent on it. One that can safely be
     /// made twice is then made again (RFC 9110, 9.2.2).
     async fn execute(&self, request: reqwest::Request) -> reqwest::Result<reqwest::Response> {
-        let spare = request.try_clone().filter(|request| request.method().is_idempotent());
+        let spare = request.method().is_idempotent().then(|| request.try_clone()).flatten();
         match (self.pooled.execute(request).await, spare) {
             (Err(error), Some(again)) if error.is_request() && !error.is_connect() => {
                 self.fresh.execute(again).await

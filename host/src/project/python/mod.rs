@@ -12,10 +12,10 @@ use include_dir::{Dir, include_dir};
 
 use super::builder::Toolchain;
 use super::scaffold::{Files, from_template};
-use crate::config::{Config, Entry, Place, text};
+use crate::config::{Entry, Place};
 use crate::digest::Digest;
 use crate::file::{self, Limit};
-use crate::report::{Report, cause};
+use crate::loader::read_config;
 
 static TEMPLATE: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/template/python");
 
@@ -81,15 +81,8 @@ impl Toolchain for Pip {
 impl Pip {
     /// The one that has the packages as a volume.
     fn entry(&self) -> Result<Entry> {
-        let (name, mut report) = (self.config.display(), Report::new(&self.config));
-        let bytes = file::read(&self.config, Limit::CONFIG);
-        let bytes =
-            bytes.map_err(|error| anyhow::anyhow!("cannot read {name}: {}", cause(&error)))?;
-        let config = Config::parse(&text::decode(&bytes)?, &mut report);
-        if report.has_errors() {
-            return Err(report.into());
-        }
-        let mut entries = config.entries.into_iter();
+        let (name, mut entries) =
+            (self.config.display(), read_config(&self.config)?.entries.into_iter());
         let found = entries
             .find(|entry| entry.volumes.iter().any(|volume| is_packages(&volume.value.host)));
         found.with_context(|| {

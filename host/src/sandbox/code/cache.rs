@@ -8,6 +8,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::SystemTime;
 
 use rustix::fs::OFlags;
@@ -27,6 +28,7 @@ pub struct Cache {
     folder: PathBuf,
     /// Stands for the compiler and its settings.
     compiler: u64,
+    has_grown: AtomicBool,
 }
 
 impl Cache {
@@ -44,7 +46,7 @@ impl Cache {
         let binary = std::env::current_exe().and_then(fs::metadata).ok();
         (env!("CARGO_PKG_VERSION"), binary.map(|file| (file.len(), file.mtime())))
             .hash(&mut compiler);
-        Some(Self { folder, compiler: compiler.finish() })
+        Some(Self { folder, compiler: compiler.finish(), has_grown: AtomicBool::new(false) })
     }
 
     pub fn get(&self, module: Digest) -> Option<Artifact> {
@@ -117,11 +119,15 @@ impl Cache {
         file.write_all(bytes)?;
         file.write_all(Digest::of_parts(&[name.as_bytes(), bytes]).as_bytes())?;
         let _: File = file.persist(self.folder.join(name))?;
+        self.has_grown.store(true, Relaxed);
         Ok(())
     }
 
     /// Removes what was used longest ago, until the rest fits. It looks at every entry.
     pub fn trim(&self) {
+        if !self.has_grown.swap(false, Relaxed) {
+            return;
+        }
         let entries = fs::read_dir(&self.folder).into_iter().flatten().flatten();
         let mut files: Vec<_> =
             entries.filter_map(|e| Some((e.metadata().ok()?, e.path()))).collect();

@@ -11,6 +11,8 @@ use super::scheduler::FIRST_SLICE;
 pub struct Limiter {
     pub footprint: Arc<Footprint>,
     slice_began: u64,
+    /// The first growth of such a memory looks like the making of another.
+    has_empty_memory: bool,
     memory_bytes: Growth,
     table_elements: Growth,
 }
@@ -19,7 +21,7 @@ impl Limiter {
     pub fn new(footprint: Arc<Footprint>) -> Self {
         let (slice_began, (memory_bytes, table_elements)) =
             (footprint.program.scheduler.ticks(), Default::default());
-        Self { footprint, slice_began, memory_bytes, table_elements }
+        Self { footprint, slice_began, has_empty_memory: false, memory_bytes, table_elements }
     }
 
     /// Gives way if the time slice is spent. Every import that can be long starts with this, as
@@ -52,7 +54,8 @@ impl ResourceLimiterAsync for Limiter {
         });
         match from {
             _ if !allowed => {}
-            0 => self.footprint.start_with(to as u64),
+            0 if to == 0 => self.has_empty_memory = true,
+            0 if !self.has_empty_memory => self.footprint.start_with(to as u64),
             _ => self.footprint.grow(to.saturating_sub(from) as u64).await?,
         }
         Ok(allowed)

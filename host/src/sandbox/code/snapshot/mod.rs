@@ -182,7 +182,6 @@ impl Sandbox {
                 saved::seal(name, &request.environment, (inputs.clone(), opened), content)
         {
             cache.put_snapshot(name, &sealed);
-            cache.trim();
         }
         let seconds = origin.took.as_secs_f32();
         tracing::info!(
