@@ -124,9 +124,9 @@ fn variables_carry_the_parsed_body_down_and_a_name_back_up() {
 fn files_come_exact_and_typed() {
     let host = Host::demo();
     for (path, name, kind) in [
-        ("/files", "index.html", "text/html"),
+        ("/files", "index.html", "text/html; charset=utf-8"),
         ("/files/dot.png", "dot.png", "image/png"),
-        ("/files/notes/mayfly.txt", "notes/mayfly.txt", "text/plain"),
+        ("/files/notes/mayfly.txt", "notes/mayfly.txt", "text/plain; charset=utf-8"),
     ] {
         let reply = host.get(path);
         assert_eq!((reply.status, reply.header("content-type")), (200, Some(kind)));

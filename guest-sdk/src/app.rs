@@ -4,13 +4,17 @@ use std::fmt;
 
 use http::{Method, StatusCode};
 
-use crate::error::{ErrorHandler, Recovery};
+use crate::recovery::{ErrorHandler, Recovery};
 use crate::route::Handler;
 use crate::router::{self, Target};
 use crate::{
     Error, IntoResponse, Middleware, Next, PatternError, Request, Response, Result, Route, cgi, log,
 };
 
+#[cfg(feature = "site")]
+pub(crate) type NotFound = std::rc::Rc<Handler>;
+#[cfg(not(feature = "site"))]
+type NotFound = Box<Handler>;
 type WrongMethodHandler = dyn Fn(Request, &[Method]) -> Result<Response>;
 
 /// A list of routes, with the middleware and fallbacks around them.
@@ -32,7 +36,7 @@ type WrongMethodHandler = dyn Fn(Request, &[Method]) -> Result<Response>;
 pub struct App {
     pub(crate) routes: Vec<Route>,
     layers: Vec<Middleware>,
-    not_found: Option<Box<Handler>>,
+    not_found: Option<NotFound>,
     method_not_allowed: Option<Box<WrongMethodHandler>>,
     on_error: Option<Box<ErrorHandler>>,
 }
@@ -69,14 +73,16 @@ impl App {
         self
     }
 
-    /// Replaces the answer to a path that no route matches. The handler sets the status.
+    /// Replaces the answer to a path that no route matches, or that a site has no file for.
+    /// The handler sets the status.
     ///
     /// ```
     /// # use dayfly_sdk::prelude::*;
     /// let app = App::new([]).not_found(|_| html("<h1>Lost?</h1>").with_status(StatusCode::NOT_FOUND));
     /// ```
     pub fn not_found<R: IntoResponse>(mut self, handler: impl Fn(Request) -> R + 'static) -> Self {
-        self.not_found = Some(Box::new(move |req| handler(req).into_response()));
+        let handler: Box<Handler> = Box::new(move |req| handler(req).into_response());
+        self.not_found = Some(NotFound::from(handler));
         self
     }
 
@@ -159,12 +165,13 @@ impl App {
         res
     }
 
-    /// Answers the request that this process was started for.
+    /// Answers the request that this process was started for. Under Dayfly, `println!` goes to the
+    /// log from here on.
     ///
     /// If there is no request, or the response breaks off, this logs the cause and exits with
     /// status 1, so that the host does not pass off half a response as a whole one.
     pub fn serve(&self) {
-        let served = cgi::request().and_then(|req| cgi::respond(self.handle(req)));
+        let served = cgi::request().and_then(|req| cgi::output().respond(self.handle(req)));
         if let Err(error) = served {
             log(error.details());
             std::process::exit(1);
@@ -177,6 +184,10 @@ impl App {
             Err(error) => return recovery.settle(Err(Error::unlocated(error))),
         };
         req.set_params(found.params);
+        #[cfg(feature = "site")]
+        if let Some(not_found) = &self.not_found {
+            req.set_variable(crate::site::NOT_FOUND, not_found.clone());
+        }
         let answer = |req| match &found.target {
             Target::Handler(handler) => recovery.settle(handler(req)),
             Target::WrongMethod(allowed) => self.refuse_method(req, allowed, recovery),

@@ -18,6 +18,11 @@ pub(crate) struct Headers {
 }
 
 impl Headers {
+    #[inline]
+    pub(crate) fn is_built(&self) -> bool {
+        self.map.get().is_some()
+    }
+
     /// The map, if it has been built.
     pub(crate) fn built(&self) -> Option<&HeaderMap> {
         self.map.get().map(|map| map.get())
@@ -54,6 +59,16 @@ impl Headers {
     pub(crate) fn has(&self, name: &'static str) -> bool {
         let mut found = false;
         self.each(&mut |known, _| found |= known == name);
+        found
+    }
+
+    pub(crate) fn get(&self, name: &'static str) -> Option<Vec<u8>> {
+        let mut found = None;
+        self.each(&mut |known, value| {
+            if known == name {
+                found = Some(value.to_vec());
+            }
+        });
         found
     }
 

@@ -33,23 +33,27 @@
 //!
 //! | Feature | Adds |
 //! |---|---|
+//! | `boxed-error` | `?` from an [`Error`] into a `Box<dyn Error>` |
 //! | `client` | Calls to other servers. The module then imports more than WASI |
 //! | `cookies` | Cookies, with all their attributes |
 //! | `form` | URL-encoded forms to and from structs |
+//! | `json` | `Json`, `Request::json`, and JSON values in stores |
 //! | `kv` | Key-value stores. The module then needs a Dayfly host |
-//! | `middleware` | In `layers`: logging, CORS, guards, HTTPS only and path aliases |
+//! | `middleware` | In `layers`: logging, CORS, CSRF protection, guards, HTTPS only and path aliases |
 //! | `multipart` | Multipart forms with files |
 //! | `negotiate` | Choosing a response by `Accept` and its kin, and a parser by `Content-Type` |
 //! | `oauth` | OAuth 1.0a, as a client |
 //! | `openapi` | An OpenAPI 3.1 document, derived from typed handlers |
 //! | `session` | Sessions in an encrypted cookie, or in a store |
 //! | `site` | Static sites, from a volume or embedded |
+//! | `sse` | Server-sent events |
 //! | `swagger-ui` | In `openapi`: a page for browsing the document, which works offline |
 //! | `typed` | Handlers with typed arguments and results, their URLs and, with `client`, calls to them |
 
 #![warn(missing_docs, missing_debug_implementations, unreachable_pub)]
 
 mod app;
+mod attachment;
 mod body;
 mod cgi;
 #[cfg(feature = "client")]
@@ -59,10 +63,13 @@ mod error;
 mod file;
 mod header;
 mod headers;
+#[cfg(any(feature = "json", feature = "typed"))]
+mod json;
 mod log;
 mod middleware;
 mod mime;
 mod pattern;
+mod recovery;
 mod redirect;
 mod reply;
 mod request;
@@ -91,6 +98,8 @@ pub mod openapi;
 pub mod session;
 #[cfg(feature = "site")]
 pub mod site;
+#[cfg(feature = "sse")]
+pub mod sse;
 #[cfg(feature = "typed")]
 pub mod typed;
 
@@ -105,6 +114,8 @@ pub use encoding::{
 };
 pub use error::{Error, OrStatus, Result};
 pub use file::file;
+#[cfg(feature = "json")]
+pub use json::Json;
 pub use log::log;
 pub use middleware::{Middleware, Next, middlewares};
 pub use mime::guess_mime_type;
@@ -148,6 +159,9 @@ mod pages {
 
 /// What nearly every app needs: `use dayfly_sdk::prelude::*;`.
 pub mod prelude {
+    #[cfg(feature = "json")]
+    #[doc(no_inline)]
+    pub use crate::Json;
     #[doc(no_inline)]
     pub use crate::{
         App, Body, Error, HeaderMap, IntoResponse, Method, Middleware, Next, OrStatus, Request,

@@ -4,8 +4,8 @@ use std::fmt::{Display, Write};
 
 /// Writes one line to standard error, which the host puts in its log.
 ///
-/// Control characters are escaped, so text from a client cannot forge a second line. Use this
-/// instead of `println!`: standard output is the response.
+/// Control characters are escaped, so text from a client cannot forge a second line. Unlike `println!`, it also
+/// works under WAGI, where standard output is the response.
 ///
 /// ```
 /// # use dayfly_sdk::prelude::*;
@@ -18,11 +18,7 @@ pub fn log(message: impl Display) {
 
 fn write_line(message: &dyn Display) {
     let line = line(message);
-    // One write. Natively `eprint!` is used because the test harness captures it.
-    #[cfg(target_os = "wasi")]
-    let _ = std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes());
-    #[cfg(not(target_os = "wasi"))]
-    eprint!("{line}");
+    crate::cgi::sys::log(&line);
 }
 
 fn line(message: &dyn Display) -> String {

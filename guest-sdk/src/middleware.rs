@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::error::Recovery;
+use crate::recovery::Recovery;
 use crate::{IntoResponse, Request, Response, Result};
 
 /// The rest of the way to the handler, as middleware sees it.

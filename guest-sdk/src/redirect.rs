@@ -3,7 +3,7 @@
 use http::StatusCode;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use crate::{Request, Response, empty};
+use crate::{Request, Response, empty, percent_decode};
 
 /// What no URL may hold. Browsers drop tabs and line breaks, and read `\` as `/`, so left alone
 /// these could turn a path into another host's address.
@@ -11,8 +11,9 @@ const NOT_IN_URLS: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>')
 
 /// A 302 to a path below the module's mount point. [`Response::with_status`] makes it another kind.
 ///
-/// The `Location` is a path with one leading slash, so it never names another host, whatever
-/// `path` holds, and it stays right behind a proxy. `path` may have a query, and its escapes are
+/// The `Location` is a path with one leading slash, and `..` is resolved within the mount point. So
+/// it leads nowhere else, whatever `path` holds, and it stays right behind a proxy.
+/// `path` may have a query, and its escapes are
 /// kept. An empty one is the mount point itself.
 ///
 /// ```
@@ -26,10 +27,22 @@ pub fn redirect_local(path: impl AsRef<str>, req: &Request) -> Response {
 }
 
 fn below(mount_point: &str, path: &str) -> String {
-    let is_mount_point = path.is_empty() || path.starts_with(['?', '#']);
-    let slash = if is_mount_point { "" } else { "/" };
-    let joined = [mount_point, slash, path.trim_start_matches('/')].concat();
-    ["/", joined.trim_start_matches('/')].concat()
+    let (path, rest) = path.split_at(path.find(['?', '#']).unwrap_or(path.len()));
+    let mut joined = mount_point.to_owned();
+    // A browser would resolve dots, escaped or not, with no regard to the mount point.
+    let mut segments =
+        path.trim_start_matches('/').split('/').filter(|_| !path.is_empty()).peekable();
+    while let Some(segment) = segments.next() {
+        let decoded = percent_decode(segment);
+        if decoded == ".." {
+            joined.truncate(joined.rfind('/').unwrap_or(0).max(mount_point.len()));
+        }
+        match &*decoded {
+            "." | ".." => joined.extend(segments.peek().is_none().then_some('/')),
+            _ => joined.extend(["/", segment]),
+        }
+    }
+    ["/", joined.trim_start_matches('/'), rest].concat()
 }
 
 /// A 302 to any URL. [`Response::with_status`] makes it another kind.

@@ -9,7 +9,8 @@ use crate::{Body, Error, Response, Result, header};
 
 /// What a handler or middleware may return.
 ///
-/// A string is [`text`], and a status alone is [`empty`]. A `Result` must have [`Error`] as its
+/// A string is [`text`], a status alone is [`empty`], and `(status, other)` is the other with
+/// that status. A `Result` must have [`Error`] as its
 /// error, which is what lets a closure use `?` and `Ok` with no type written.
 ///
 /// ```
@@ -67,9 +68,15 @@ impl IntoResponse for String {
     }
 }
 
-impl IntoResponse for &'static str {
+impl IntoResponse for &str {
     fn into_response(self) -> Result<Response> {
         Ok(text(self))
+    }
+}
+
+impl<T: IntoResponse> IntoResponse for (StatusCode, T) {
+    fn into_response(self) -> Result<Response> {
+        Ok(self.1.into_response()?.with_status(self.0))
     }
 }
 

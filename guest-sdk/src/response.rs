@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderName, StatusCode};
 
 use crate::headers::Headers;
 use crate::variables::Variables;
-use crate::{Body, Error, Result, VariableError, header, text};
+use crate::{Body, Error, Request, Result, VariableError, header, text};
 
 /// A status, headers and a body, with variables for the middleware on the way out.
 ///
@@ -37,7 +37,11 @@ struct Inner {
     /// A mistake made while building, reported when the response is returned. This keeps the
     /// builder methods free of `Result`.
     failure: Option<Error>,
+    /// For a body that the request may want only a part of, or none.
+    narrowing: Option<Narrowing>,
 }
+
+type Narrowing = Box<dyn FnOnce(&mut Response, &Request) -> Result<()>>;
 
 impl Response {
     pub(crate) fn new(status: StatusCode, body: Body) -> Self {
@@ -47,12 +51,25 @@ impl Response {
             body,
             variables: Variables::default(),
             failure: None,
+            narrowing: None,
         }))
     }
 
     /// Sets one of the SDK's own headers, named in lowercase, to a value known to be clean.
     pub(crate) fn put_header(&mut self, name: &'static str, value: impl Into<Cow<'static, [u8]>>) {
         self.0.headers.put(name, Some(value.into()));
+    }
+
+    pub(crate) fn drop_header(&mut self, name: &'static str) {
+        self.0.headers.put(name, None);
+    }
+
+    pub(crate) fn narrow_later(&mut self, narrowing: Narrowing) {
+        self.0.narrowing = Some(narrowing);
+    }
+
+    pub(crate) fn narrow(&mut self, req: &Request) -> Result<()> {
+        self.0.narrowing.take().map_or(Ok(()), |narrow| narrow(self, req))
     }
 
     /// The headers, without building a map of them.
@@ -201,6 +218,7 @@ impl Response {
 
     fn replace_body(&mut self, body: Body) -> Body {
         self.0.headers.put("content-length", None);
+        self.0.narrowing = None;
         std::mem::replace(&mut self.0.body, body)
     }
 
@@ -274,7 +292,10 @@ impl Response {
             if let Some(length @ 1..) = length
                 && !is_bodiless
             {
-                self.put_header("content-length", length.to_string().into_bytes());
+                self.put_header(
+                    "content-length",
+                    itoa::Buffer::new().format(length).as_bytes().to_vec(),
+                );
             }
         } else if length.is_some() {
             // The true one is written with the body.

@@ -24,7 +24,13 @@ pub struct Route {
     pub(crate) kind: Kind,
     #[cfg(feature = "openapi")]
     pub(crate) operation: Option<Box<crate::openapi::Operation>>,
+    /// For a site, whose pattern takes every path.
+    #[cfg(feature = "site")]
+    pub(crate) has_path: Option<Box<PathTest>>,
 }
+
+#[cfg(feature = "site")]
+type PathTest = dyn Fn(&str) -> bool;
 
 pub(crate) enum Kind {
     Endpoint(Methods, Box<Handler>),
@@ -59,6 +65,8 @@ impl Route {
             kind,
             #[cfg(feature = "openapi")]
             operation: None,
+            #[cfg(feature = "site")]
+            has_path: None,
         }
     }
 

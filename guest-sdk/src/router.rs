@@ -179,7 +179,13 @@ impl<'app, 'path> Miss<'app, 'path> {
     ) -> Result<(), PatternError> {
         let mark = trail.mark();
         for route in routes {
+            if let Some(warn) = route.pattern.warn {
+                warn(&route.pattern, route.location);
+            }
             match (trail.enter(route, path)?, &route.kind) {
+                #[cfg(feature = "site")]
+                (Some(_), _)
+                    if route.has_path.as_ref().is_some_and(|has| !has(&percent_decode(path))) => {}
                 (Some(_), Kind::Endpoint(Methods::Listed(methods), _)) => {
                     self.refuse(methods, trail);
                 }

@@ -13,16 +13,16 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use dayfly_sdk::prelude::*;
+use dayfly_sdk::sse::events;
 
 fn main() {
     App::new([get("/", countdown)]).serve();
 }
 
 fn countdown(_: Request) -> Response {
-    stream("text/event-stream", |out| {
+    events(|out| {
         for number in (1..=3).rev() {
-            write!(out, "data: {number}\n\n")?;
-            out.flush()?;
+            out.send(number.to_string())?;
             sleep(Duration::from_millis(200));
         }
         Ok(())

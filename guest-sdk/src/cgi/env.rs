@@ -65,6 +65,12 @@ impl Env {
         self.find(name).unwrap_or_default()
     }
 
+    /// Whether any name has one of these pairs of letters where a header's follow `HTTP_`.
+    pub(crate) fn has_header_from(&self, pairs: [[u8; 2]; 2]) -> bool {
+        let pair = |start: &usize| self.text.as_bytes().get(start + 5..)?.first_chunk();
+        self.starts.iter().filter_map(pair).any(|pair| *pair == pairs[0] || *pair == pairs[1])
+    }
+
     fn header_variables(&self) -> impl Iterator<Item = (&str, &str)> {
         self.entries_like("HTTP_").filter_map(|entry| entry.strip_prefix("HTTP_")?.split_once('='))
     }

@@ -20,6 +20,16 @@ pub(crate) fn request() -> Result<Request> {
     Request::from_env(env, Body::sized(sys::stdin(), length))
 }
 
-pub(crate) fn respond(res: Response) -> Result<()> {
-    output::write(res, &mut sys::stdout())
+/// Where the response goes.
+pub(crate) struct Output(sys::Output);
+
+/// Call before any handler runs, so that what it prints can be kept out of the response.
+pub(crate) fn output() -> Output {
+    Output(sys::output())
+}
+
+impl Output {
+    pub(crate) fn respond(mut self, res: Response) -> Result<()> {
+        output::write(res, &mut self.0)
+    }
 }

@@ -1,7 +1,7 @@
 //! What differs between a guest and a native build. All of the core's `unsafe` is here.
 
-pub(crate) use target::contains;
-pub(super) use target::{environment, stdin, stdout};
+pub(super) use target::{Output, environment, output, stdin};
+pub(crate) use target::{contains, log};
 
 #[cfg(all(target_os = "wasi", target_env = "p1"))]
 #[expect(
@@ -60,13 +60,18 @@ mod target {
         }
     }
 
-    struct Stdout;
+    /// Dayfly has this descriptor for the response. From its first use, stdout goes to the log.
+    const RESPONSE: u32 = 0x4000_0001;
 
-    impl Write for Stdout {
+    pub(crate) struct Output(u32);
+
+    impl Write for Output {
         fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
             let mut written = 0;
             // SAFETY: the one span is a live slice, which the host only reads.
-            check(unsafe { fd_write(1, &Span(bytes.as_ptr(), bytes.len()), 1, &mut written) })?;
+            check(unsafe {
+                fd_write(self.0, &Span(bytes.as_ptr(), bytes.len()), 1, &mut written)
+            })?;
             Ok(written)
         }
 
@@ -79,8 +84,14 @@ mod target {
         Stdin
     }
 
-    pub(crate) fn stdout() -> impl Write {
-        Stdout
+    pub(crate) fn output() -> Output {
+        // SAFETY: there is no span to read, and the count goes to a live integer.
+        let errno = unsafe { fd_write(RESPONSE, &Span(std::ptr::null(), 0), 0, &mut 0) };
+        Output(if errno == 0 { RESPONSE } else { 1 })
+    }
+
+    pub(crate) fn log(line: &str) {
+        let _ = Output(2).write_all(line.as_bytes());
     }
 
     /// `str::contains`, in the one form that LLVM evaluates at compile time for a literal of any
@@ -94,7 +105,7 @@ mod target {
 
 #[cfg(not(all(target_os = "wasi", target_env = "p1")))]
 mod target {
-    pub(crate) use std::io::{stdin, stdout};
+    pub(crate) use std::io::{Stdout as Output, stdin, stdout as output};
 
     use crate::Result;
     use crate::cgi::Env;
@@ -105,6 +116,11 @@ mod target {
             env.set(&name.to_string_lossy(), &value.to_string_lossy());
         }
         Ok(env)
+    }
+
+    /// The test harness captures `eprint!`.
+    pub(crate) fn log(line: &str) {
+        eprint!("{line}");
     }
 
     #[inline]

@@ -1,8 +1,10 @@
 //! Why a form does not fit a struct.
 
+use std::borrow::Cow;
 use std::fmt;
 
 use http::StatusCode;
+use serde::de::{Expected, Unexpected};
 
 use crate::Error;
 
@@ -19,11 +21,27 @@ use crate::Error;
 /// assert_eq!(error.to_string(), "The field `user` is missing");
 /// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct FormError(Problem);
+pub struct FormError(Problem, Option<Clue>);
+
+/// What serde was given under `flatten`, where it had not said what it wanted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Clue {
+    /// The text at this address.
+    Text(usize, Wanted),
+    /// What an earlier clue had suggested.
+    Guess(Wanted),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Wanted {
+    Flag,
+    List,
+    Other,
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Problem {
-    Missing(&'static str),
+    Missing(Cow<'static, str>),
     Invalid { field: Option<String>, reason: String },
 }
 
@@ -38,16 +56,40 @@ impl FormError {
 
     pub(super) fn missing(&self) -> Option<&'static str> {
         match self.0 {
-            Problem::Missing(field) => Some(field),
-            Problem::Invalid { .. } => None,
+            Problem::Missing(Cow::Borrowed(field)) => Some(field),
+            _ => None,
         }
+    }
+
+    /// As `missing_field`, for a field that has been offered as absent in vain.
+    pub(super) fn absent(name: &str) -> Self {
+        Self(Problem::Missing(name.to_owned().into()), None)
+    }
+
+    pub(super) fn take_clue(&mut self) -> Option<Clue> {
+        self.1.take()
+    }
+
+    fn mismatch(what: &str, given: Unexpected<'_>, expected: &dyn Expected) -> Self {
+        let expected = expected.to_string();
+        let wanted = match &*expected {
+            "a boolean" => Wanted::Flag,
+            words if words.contains("sequence") => Wanted::List,
+            _ => Wanted::Other,
+        };
+        let clue = match given {
+            Unexpected::Str(text) => Clue::Text(text.as_ptr().addr(), wanted),
+            _ => Clue::Guess(wanted),
+        };
+        let reason = format!("invalid {what}: {given}, expected {expected}");
+        Self(Problem::Invalid { field: None, reason }, Some(clue))
     }
 
     pub(super) fn in_field(mut self, name: &str) -> Self {
         if let Problem::Invalid { field, .. } = &mut self.0 {
             *field = Some(name.to_owned());
         }
-        self
+        Self(self.0, None)
     }
 
     pub(crate) fn answer(self, status: StatusCode) -> Error {
@@ -71,11 +113,19 @@ impl std::error::Error for FormError {}
 
 impl serde::de::Error for FormError {
     fn custom<T: fmt::Display>(reason: T) -> Self {
-        Self(Problem::Invalid { field: None, reason: reason.to_string() })
+        Self(Problem::Invalid { field: None, reason: reason.to_string() }, None)
+    }
+
+    fn invalid_type(given: Unexpected<'_>, expected: &dyn Expected) -> Self {
+        Self::mismatch("type", given, expected)
+    }
+
+    fn invalid_value(given: Unexpected<'_>, expected: &dyn Expected) -> Self {
+        Self::mismatch("value", given, expected)
     }
 
     fn missing_field(field: &'static str) -> Self {
-        Self(Problem::Missing(field))
+        Self(Problem::Missing(field.into()), None)
     }
 
     fn duplicate_field(field: &'static str) -> Self {

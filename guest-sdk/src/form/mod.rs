@@ -23,12 +23,14 @@
 //! | Field | Absent | Empty | Repeated |
 //! |---|---|---|---|
 //! | `Option<T>` | `None` | `None` | As `T` |
+//! | `Option<bool>` | `None` | `None` for `flag=`, and `Some(true)` for `?flag` | The last counts |
 //! | `bool` | `false` | `true`, as in `?verbose` | The last counts |
 //! | `Vec<T>`, a set | Empty | One item | Every item, in order |
 //! | Text, a number, an enum | An error | An error, except for text | An error |
 
 mod error;
 mod read;
+mod sent;
 mod value;
 
 use http::StatusCode;
@@ -36,10 +38,13 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use error::FormError;
+#[cfg(feature = "openapi")]
+pub(crate) use sent::Item;
+pub(crate) use sent::Sent;
 
-use crate::{Error, Request, Result, url_decode};
+use crate::{Error, Request, Result};
 
-const MEDIA_TYPE: &str = "application/x-www-form-urlencoded";
+pub(crate) const MEDIA_TYPE: &str = "application/x-www-form-urlencoded";
 
 /// Reads a struct or a map from a query or a URL-encoded body.
 ///
@@ -58,14 +63,7 @@ const MEDIA_TYPE: &str = "application/x-www-form-urlencoded";
 /// assert_eq!(dayfly_sdk::form::decode::<Page>("number=x").unwrap_err().field(), Some("number"));
 /// ```
 pub fn decode<T: DeserializeOwned>(encoded: impl AsRef<[u8]>) -> Result<T, FormError> {
-    from_pairs(&url_decode(encoded))
-}
-
-/// Reads a struct or a map from pairs that are already decoded.
-pub(crate) fn from_pairs<'a, T: DeserializeOwned>(
-    pairs: impl IntoIterator<Item = (&'a str, &'a str)>,
-) -> Result<T, FormError> {
-    read::Form::new(&mut pairs.into_iter()).read()
+    Sent::decode(encoded.as_ref(), None).read()
 }
 
 /// Writes a struct or a map as a query or a URL-encoded body. A list repeats its key, and `None`
@@ -107,8 +105,7 @@ impl Request {
     /// let route = post("/comments", |req| Ok(text(req.form::<Comment>()?.body)));
     /// ```
     pub fn form<T: DeserializeOwned>(&self) -> Result<T> {
-        self.parameters_of(MEDIA_TYPE)?;
-        decode(self.try_body()?).map_err(|error| error.answer(StatusCode::UNPROCESSABLE_ENTITY))
+        self.sent_form()?.read().map_err(|error| error.answer(StatusCode::UNPROCESSABLE_ENTITY))
     }
 
     /// The query as a struct, by the rules of the [`form`](crate::form) module.
@@ -128,7 +125,20 @@ impl Request {
     /// # Ok::<(), Error>(())
     /// ```
     pub fn query_as<T: DeserializeOwned>(&self) -> Result<T> {
-        from_pairs(self.queries()).map_err(|error| error.answer(StatusCode::BAD_REQUEST))
+        self.sent_query().read().map_err(|error| error.answer(StatusCode::BAD_REQUEST))
+    }
+
+    pub(crate) fn sent_form(&self) -> Result<Sent<'_>> {
+        let mut parameters =
+            self.parameters_of(MEDIA_TYPE)?.split(';').filter_map(|one| one.split_once('='));
+        let charset =
+            parameters.find(|(name, _)| name.trim_ascii().eq_ignore_ascii_case("charset"));
+        let charset = charset.map(|(_, value)| value.trim_ascii().trim_matches('"'));
+        Ok(Sent::decode(self.try_body()?, charset))
+    }
+
+    pub(crate) fn sent_query(&self) -> Sent<'_> {
+        Sent::decode(self.raw_query().as_bytes(), None)
     }
 
     /// What follows the media type in `Content-Type`, or a 415 if the type is another.

@@ -1,20 +1,52 @@
 //! The values of one field, as serde sees them.
 
+use std::any::type_name;
 use std::fmt::Display;
 use std::str::FromStr;
 
-use serde::de::value::{SeqDeserializer, StrDeserializer};
+use serde::de::value::{BorrowedBytesDeserializer, SeqDeserializer, StrDeserializer};
 use serde::de::{self, Error as _, IntoDeserializer, Visitor};
 
 use super::FormError;
+use super::error::Wanted;
+use super::sent::Item;
+
+/// What a field has turned out to be, where serde does not say.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Hint {
+    pub(super) is_list: bool,
+    pub(super) item: Option<Wanted>,
+}
 
 /// Everything sent under one name: nothing, if the field is absent.
-pub(super) struct Values<'a>(pub(super) &'a [&'a str]);
+#[derive(Clone, Copy)]
+pub(super) struct Values<'a> {
+    pub(super) name: &'a str,
+    pub(super) items: &'a [Item<'a>],
+    pub(super) files: &'a [[&'a [u8]; 3]],
+    pub(super) hint: Hint,
+}
 
 impl<'a> Values<'a> {
+    /// Each field's texts have addresses of their own, also the empty ones.
+    fn text(&self, item: &'a Item<'a>) -> Result<&'a str, FormError> {
+        match item {
+            Item::Text(text) if !text.is_empty() => Ok(text),
+            Item::Text(_) | Item::Bare => Ok(&self.name[..0]),
+            Item::Garbled => Err(FormError::custom("it is not UTF-8")),
+        }
+    }
+
+    pub(super) fn holds(&self, address: usize) -> bool {
+        self.items
+            .iter()
+            .flat_map(|item| self.text(item))
+            .any(|text| text.as_ptr().addr() == address)
+    }
+
     fn single(&self) -> Result<&'a str, FormError> {
-        match self.0 {
-            [value] => Ok(value),
+        match self.items {
+            [item] => self.text(item),
             [] => Err(FormError::custom("it has no value")),
             _ => Err(FormError::custom("it is given more than once")),
         }
@@ -26,12 +58,22 @@ impl<'a> Values<'a> {
 
     /// The last value counts, so that a hidden field before a checkbox can stand for "unticked".
     fn is_ticked(&self) -> Result<bool, FormError> {
-        match self.0.last().map(|value| value.to_ascii_lowercase()).as_deref() {
+        let last = self.items.last().map(|item| self.text(item)).transpose()?;
+        match last.map(str::to_ascii_lowercase).as_deref() {
             Some("" | "on" | "true" | "yes" | "1") => Ok(true),
             None | Some("off" | "false" | "no" | "0") => Ok(false),
             Some(_) => Err(FormError::custom("expected true or false")),
         }
     }
+
+    fn is_blank(&self) -> bool {
+        self.items.is_empty() || self.single() == Ok("")
+    }
+}
+
+/// Whether a field of this type takes files. Any other is read as if none had been sent.
+fn takes_files<T>() -> bool {
+    type_name::<T>().contains(concat!(env!("CARGO_CRATE_NAME"), "::multipart::"))
 }
 
 macro_rules! integers {
@@ -57,28 +99,67 @@ macro_rules! floats {
 macro_rules! texts {
     ($($method:ident)*) => {$(
         fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, FormError> {
-            visitor.visit_str(self.single()?)
+            visitor.visit_borrowed_str(self.single()?)
         }
     )*};
 }
 
-impl<'de> de::Deserializer<'de> for Values<'_> {
+impl<'de> de::Deserializer<'de> for Values<'de> {
     type Error = FormError;
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, FormError> {
-        if self.0.len() > 1 { self.deserialize_seq(visitor) } else { self.deserialize_str(visitor) }
+        match self.hint.item {
+            _ if self.hint.is_list || self.items.len() > 1 => self.deserialize_seq(visitor),
+            Some(Wanted::Flag) => self.deserialize_bool(visitor),
+            Some(Wanted::Other) if self.is_blank() => visitor.visit_none(),
+            Some(Wanted::Other) => match (self.number(), self.number(), self.number::<f64>()) {
+                (Ok(number), ..) => visitor.visit_u64(number),
+                (_, Ok(number), _) => visitor.visit_i64(number),
+                (.., Ok(number)) if number.is_finite() => visitor.visit_f64(number),
+                _ => self.deserialize_str(visitor),
+            },
+            _ => self.deserialize_str(visitor),
+        }
     }
 
     fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, FormError> {
         visitor.visit_bool(self.is_ticked()?)
     }
 
+    /// `flag=` is how a list of choices sends "either", so only a bare `flag` is a yes.
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, FormError> {
-        if matches!(self.0, [] | [""]) { visitor.visit_none() } else { visitor.visit_some(self) }
+        let is_flag = type_name::<V::Value>() == type_name::<Option<bool>>();
+        let is_given = !self.is_blank()
+            || is_flag && matches!(self.items, [Item::Bare])
+            || takes_files::<V::Value>() && !self.files.is_empty();
+        if is_given { visitor.visit_some(self) } else { visitor.visit_none() }
     }
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, FormError> {
-        SeqDeserializer::new(self.0.chunks(1).map(Values)).deserialize_any(visitor)
+        let one =
+            Self { items: &[], files: &[], hint: Hint { is_list: false, ..self.hint }, ..self };
+        if takes_files::<V::Value>() && (self.is_blank() || !self.files.is_empty()) {
+            let files = self.files.chunks(1).map(|files| Self { files, ..one });
+            return SeqDeserializer::new(files).deserialize_any(visitor);
+        }
+        SeqDeserializer::new(self.items.chunks(1).map(|items| Self { items, ..one }))
+            .deserialize_any(visitor)
+    }
+
+    fn deserialize_tuple_struct<V: Visitor<'de>>(
+        self,
+        _: &'static str,
+        _: usize,
+        visitor: V,
+    ) -> Result<V::Value, FormError> {
+        match self.files {
+            _ if !takes_files::<V::Value>() => self.deserialize_any(visitor),
+            [parts, ..] => {
+                SeqDeserializer::new(parts.iter().copied().map(BorrowedBytesDeserializer::new))
+                    .deserialize_any(visitor)
+            }
+            [] => Err(FormError::custom("it is not a file")),
+        }
     }
 
     fn deserialize_tuple<V: Visitor<'de>>(
@@ -121,10 +202,10 @@ impl<'de> de::Deserializer<'de> for Values<'_> {
 
     texts! { deserialize_char deserialize_str deserialize_string deserialize_identifier }
 
-    serde::forward_to_deserialize_any! { bytes byte_buf unit unit_struct tuple_struct map struct }
+    serde::forward_to_deserialize_any! { bytes byte_buf unit unit_struct map struct }
 }
 
-impl IntoDeserializer<'_, FormError> for Values<'_> {
+impl<'de> IntoDeserializer<'de, FormError> for Values<'de> {
     type Deserializer = Self;
 
     fn into_deserializer(self) -> Self {

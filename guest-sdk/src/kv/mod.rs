@@ -35,7 +35,8 @@ const PAGE: usize = 1000;
 /// A store that modules.toml grants with `stores = ["NAME"]`.
 ///
 /// A key is 1 to 512 bytes without NUL. Each method is atomic. A failure is an [`Error`] whose
-/// cause is a [`Fault`]: a 503 if the store is unavailable, and otherwise a 500.
+/// cause is a [`Fault`]: a 400 for a bad key, a 413 for too large a value, a 503 if the store is
+/// unavailable, and otherwise a 500.
 ///
 /// In a native build, stores live in memory, apart for each thread. So each test starts with empty
 /// ones, and can fill and inspect those that its handlers use.
@@ -146,6 +147,44 @@ impl Store {
     }
 }
 
+/// JSON values. These need the Cargo feature `json`.
+#[cfg(feature = "json")]
+impl Store {
+    /// The value of `key`, read as JSON. One that is not a `T` is a 500.
+    ///
+    /// ```
+    /// # let store = dayfly_sdk::kv::Store::open("demo");
+    /// store.set_json("scores", &[3, 1])?;
+    /// assert_eq!(store.get_json("scores")?, Some(vec![3, 1]));
+    /// # Ok::<(), dayfly_sdk::Error>(())
+    /// ```
+    #[track_caller]
+    pub fn get_json<T: serde::de::DeserializeOwned>(&self, key: &str) -> Result<Option<T>> {
+        let Some(value) = self.get(key)? else { return Ok(None) };
+        // Not serde's message, which quotes the data.
+        let unfit =
+            |_| format!("a value in {:?} is no `{}`", self.name, std::any::type_name::<T>());
+        Ok(Some(serde_json::from_slice(&value).map_err(unfit)?))
+    }
+
+    /// Gives `key` a value in JSON that does not expire.
+    #[track_caller]
+    pub fn set_json(&self, key: &str, value: &impl serde::Serialize) -> Result<()> {
+        self.set(key, serde_json::to_vec(value)?)
+    }
+
+    /// Gives `key` a value in JSON that is gone after `lifetime`.
+    #[track_caller]
+    pub fn set_json_expiring(
+        &self,
+        key: &str,
+        value: &impl serde::Serialize,
+        lifetime: Duration,
+    ) -> Result<()> {
+        self.set_expiring(key, serde_json::to_vec(value)?, lifetime)
+    }
+}
+
 /// With this, ending a session revokes it on every host that shares the store.
 #[cfg(feature = "session")]
 impl crate::session::Store for Store {
@@ -160,6 +199,10 @@ impl crate::session::Store for Store {
     fn delete(&self, key: &str) -> Result<()> {
         self.delete(key)
     }
+
+    fn replace(&self, key: &str, old: &[u8], new: &[u8], ttl: Duration) -> Result<bool> {
+        self.compare_and_swap(key, Some(old), Some(new), Some(ttl))
+    }
 }
 
 /// Zero means no expiry to the host, so a lifetime is at least 1.
@@ -169,12 +212,18 @@ fn milliseconds(lifetime: Option<Duration>) -> u64 {
 
 #[track_caller]
 fn settle<T>(outcome: Result<T, Fault>) -> Result<T> {
-    let unavailable = matches!(outcome, Err(Fault::Unavailable));
-    outcome.or_status(if unavailable {
-        StatusCode::SERVICE_UNAVAILABLE
-    } else {
-        StatusCode::INTERNAL_SERVER_ERROR
-    })
+    // Keys and values are most often made of what a client sent.
+    let (status, message) = match outcome {
+        Err(Fault::BadKey) => {
+            (StatusCode::BAD_REQUEST, Some("The key is empty, too long or holds a NUL"))
+        }
+        Err(Fault::TooLarge) => {
+            (StatusCode::PAYLOAD_TOO_LARGE, Some("The value is too large to store"))
+        }
+        Err(Fault::Unavailable) => (StatusCode::SERVICE_UNAVAILABLE, None),
+        _ => (StatusCode::INTERNAL_SERVER_ERROR, None),
+    };
+    outcome.or_status(status).map_err(|error| message.into_iter().fold(error, Error::saying))
 }
 
 /// Why a store refused a call.

@@ -82,6 +82,28 @@ pub fn bearer_auth(
     }
 }
 
+/// As [`bearer_auth`], with the verdict of a crate that checks JSON Web Tokens.
+///
+/// `verify` gives the claims, which the handler finds in the variable `claims`, or why the token is
+/// bad, which is a 401. Its outer error is the app's own, such as a key that is missing.
+///
+/// ```
+/// # use dayfly_sdk::{layers::*, prelude::*};
+/// # fn decode(_: &str, _: &str) -> Result<String, std::fmt::Error> { Ok(String::new()) }
+/// let route = get("/me", |req| Ok(req.variable::<String>("claims")?.clone()))
+///     .with(bearer_claims("api", |req, token| {
+///         Ok(decode(token, req.env("JWT_KEY").ok_or("JWT_KEY is not set")?))
+///     }));
+/// ```
+pub fn bearer_claims<T: 'static, E>(
+    realm: impl AsRef<str>,
+    verify: impl Fn(&Request, &str) -> Result<Result<T, E>>,
+) -> impl Fn(Request, Next<'_>) -> Result<Response> {
+    bearer_auth(realm, move |req, token| {
+        Ok(verify(req, token)?.map(|claims| req.set_variable("claims", claims)).is_ok())
+    })
+}
+
 /// Whether `given` is the secret in a variable of the environment, less white space around that.
 ///
 /// Unlike `==`, the time taken does not tell how much of it was right; it may tell its length.

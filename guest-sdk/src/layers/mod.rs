@@ -22,12 +22,14 @@
 
 mod aliases;
 mod cors;
+mod csrf;
 mod guards;
 mod https;
 mod logging;
 
 pub use aliases::aliases;
 pub use cors::{Cors, cors};
-pub use guards::{basic_auth, bearer_auth, header_guard, matches_secret};
+pub use csrf::{Csrf, csrf};
+pub use guards::{basic_auth, bearer_auth, bearer_claims, header_guard, matches_secret};
 pub use https::{Https, https_only};
 pub use logging::logging;

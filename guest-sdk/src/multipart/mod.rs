@@ -18,6 +18,7 @@
 mod limits;
 mod parameters;
 mod parse;
+mod upload;
 
 use std::fmt;
 
@@ -25,6 +26,7 @@ use http::StatusCode;
 use serde::de::DeserializeOwned;
 
 pub use limits::Limits;
+pub use upload::Upload;
 
 use crate::{Fields, Request, Result, form, guess_mime_type};
 
@@ -43,7 +45,8 @@ impl<'a> Multipart<'a> {
         &self.fields
     }
 
-    /// The text fields as a struct, by the rules of the [`form`] module.
+    /// The text fields as a struct, by the rules of the [`form`] module. Its [`Upload`] fields take
+    /// files.
     ///
     /// # Errors
     ///
@@ -59,8 +62,12 @@ impl<'a> Multipart<'a> {
     /// let route = post("/albums", |req| Ok(text(req.multipart()?.form::<Album>()?.title)));
     /// ```
     pub fn form<T: DeserializeOwned>(&self) -> Result<T> {
-        form::from_pairs(&self.fields)
-            .map_err(|error| error.answer(StatusCode::UNPROCESSABLE_ENTITY))
+        let mut sent = form::Sent::of_pairs(&self.fields);
+        for file in &self.files {
+            let parts = [file.filename.as_bytes(), file.content_type().as_bytes(), file.bytes];
+            sent.add_file(&file.name, parts);
+        }
+        sent.read().map_err(|error| error.answer(StatusCode::UNPROCESSABLE_ENTITY))
     }
 
     /// The first file of a field. A file input that was left empty has none.

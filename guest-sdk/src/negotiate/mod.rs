@@ -69,7 +69,8 @@ pub fn media_type(req: &Request) -> Preferences<'_> {
 
 /// The languages that the client takes, from `Accept-Language`.
 ///
-/// The range `en` matches the offers `en` and `en-GB`. The range `en-GB` does not match `en`.
+/// The range `en` matches the offers `en` and `en-GB`. The range `en-GB` falls back to `en`,
+/// unless the header rates that too.
 ///
 /// ```
 /// # use dayfly_sdk::{negotiate, prelude::*};

@@ -67,7 +67,7 @@ impl<'a> Preferences<'a> {
         let offer = Item::new(offer);
         let matches = ranges
             .iter()
-            .filter_map(|&(range, weight)| Some((self.specificity(range, offer)?, weight)));
+            .filter_map(|&(range, weight)| Some((self.specificity(range, weight, offer)?, weight)));
         match first_greatest(matches) {
             Some((specificity, weight)) => Some((weight, specificity)),
             None if self.subject == Subject::Encoding && offer.is("identity") => Some((1, (0, 0))),
@@ -75,15 +75,19 @@ impl<'a> Preferences<'a> {
         }
     }
 
-    fn specificity(&self, range: Item<'_>, offer: Item<'_>) -> Option<Specificity> {
+    fn specificity(&self, range: Item<'_>, weight: u16, offer: Item<'_>) -> Option<Specificity> {
         match self.subject {
             Subject::MediaType => Some((range.covers(offer)?, shared_parameters(range, offer)?)),
             _ if range.is("*") => Some((0, 0)),
             // Basic filtering, RFC 4647 section 3.3.1.
+            Subject::Language if begins_with(offer, range) => {
+                Some((range.name.split('-').count(), 0))
+            }
+            // Lookup, section 3.4: `de-CH` is content with `de`, unless that has a rating of its own.
             Subject::Language => {
-                let (start, rest) = offer.name.split_at_checked(range.name.len())?;
-                let is_match = range.is(start) && (rest.is_empty() || rest.starts_with('-'));
-                is_match.then_some((range.name.split('-').count(), 0))
+                let closeness = offer.name.split('-').count() * usize::from(FULL);
+                (weight > 0 && begins_with(range, offer))
+                    .then_some((0, closeness + usize::from(weight)))
             }
             Subject::Charset => range.is(offer.name).then_some((1, 0)),
             Subject::Encoding => {
@@ -91,6 +95,11 @@ impl<'a> Preferences<'a> {
             }
         }
     }
+}
+
+fn begins_with(tag: Item<'_>, start: Item<'_>) -> bool {
+    let parts = tag.name.split_at_checked(start.name.len());
+    parts.is_some_and(|(own, rest)| start.is(own) && (rest.is_empty() || rest.starts_with('-')))
 }
 
 /// `max_by_key` would give the last of equals.

@@ -5,14 +5,15 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde_json::{Map, Value, json};
 
-use super::schemas::{Schemas, forbid_null};
+use super::enforce;
+use super::schemas::{Schemas, forbid_null, may_be_absent};
 use crate::typed::handler::for_tuples;
 use crate::typed::params::Place;
 use crate::typed::{
     ApiError, Cookies, Created, FORM, Form, Headers, JSON, Json, JsonOrForm, Negotiated, Path,
     Query, Render,
 };
-use crate::{HeaderMap, Response, Result, StatusCode};
+use crate::{HeaderMap, Request, Response, Result, StatusCode};
 
 /// An operation in the making.
 #[derive(Debug)]
@@ -44,9 +45,7 @@ impl<'a> Sketch<'a> {
             for (name, field) in fields {
                 let is_listed =
                     schema["required"].as_array().is_some_and(|all| all.contains(&json!(name)));
-                // An absent flag is false, and an absent list is empty.
-                let is_required =
-                    is_listed && field["type"] != "boolean" && field["type"] != "array";
+                let is_required = is_listed && !may_be_absent(field);
                 self.put(parameter(place, &place.spell(name), field.clone(), is_required));
             }
         } else if place == Place::Path && schema["type"] != "object" {
@@ -78,10 +77,29 @@ impl<'a> Sketch<'a> {
         }
     }
 
-    fn add_body(&mut self, types: &[&str], schema: &Value) {
-        for &media_type in types {
-            self.body.insert(media_type.to_owned(), json!({"schema": schema}));
+    fn add_form(&mut self, media_type: &str, mut schema: Value) {
+        let (mut encoding, mut optional) = (Map::new(), Vec::new());
+        for (name, field) in
+            schema.get_mut("properties").and_then(Value::as_object_mut).into_iter().flatten()
+        {
+            forbid_null(field);
+            optional.extend(may_be_absent(field).then(|| json!(name)));
+            // That is the default, but without it Swagger UI joins a list with commas.
+            if field["type"] == "array" && field["items"]["format"] != "binary" {
+                encoding.insert(name.clone(), json!({"style": "form", "explode": true}));
+            }
         }
+        if let Some(Value::Array(required)) = schema.get_mut("required") {
+            required.retain(|name| !optional.contains(name));
+        }
+        self.add_body(media_type, schema);
+        if !encoding.is_empty() {
+            self.body[media_type]["encoding"] = encoding.into();
+        }
+    }
+
+    fn add_body(&mut self, media_type: &str, schema: Value) {
+        self.body.insert(media_type.to_owned(), json!({"schema": schema}));
         self.add_error(StatusCode::BAD_REQUEST, MALFORMED);
         self.add_error(StatusCode::UNSUPPORTED_MEDIA_TYPE, "The body has another type");
         self.add_error(
@@ -109,11 +127,11 @@ impl<'a> Sketch<'a> {
         self.responses.entry(status.as_str().to_owned()).or_insert_with(named)
     }
 
-    fn make_created(&mut self) {
+    fn move_success(&mut self, to: &str, description: &str) {
         for status in ["200", "204"] {
             if let Some(mut response) = self.responses.remove(status) {
-                response["description"] = "Created".into();
-                self.responses.insert("201".to_owned(), response);
+                response["description"] = description.into();
+                self.responses.insert(to.to_owned(), response);
             }
         }
     }
@@ -146,10 +164,17 @@ fn parameter(place: Place, name: &str, mut schema: Value, is_required: bool) -> 
 )]
 pub trait DescribeIn {
     fn describe(sketch: &mut Sketch<'_>);
+
+    /// Holds a request to the limits that `describe` publishes.
+    fn enforce(req: &Request) -> Result<()>;
 }
 
 impl DescribeIn for () {
     fn describe(_: &mut Sketch<'_>) {}
+
+    fn enforce(_: &Request) -> Result<()> {
+        Ok(())
+    }
 }
 
 macro_rules! parameters {
@@ -158,28 +183,69 @@ macro_rules! parameters {
             fn describe(sketch: &mut Sketch<'_>) {
                 sketch.add_parameters(Place::$place, &Schemas::inline::<T>());
             }
+
+            fn enforce(req: &Request) -> Result<()> {
+                enforce::parameters(req, Place::$place, &Schemas::inline::<T>())
+            }
         }
     )*};
 }
 parameters!(Path Path Query Query Headers Header Cookies Cookie);
 
-macro_rules! bodies {
-    ($($wrapper:ident $types:tt)*) => {$(
-        impl<T: JsonSchema> DescribeIn for $wrapper<T> {
-            fn describe(sketch: &mut Sketch<'_>) {
-                let schema = sketch.schemas.sent::<T>();
-                sketch.add_body(&$types, &schema);
-            }
-        }
-    )*};
+impl<T: JsonSchema> DescribeIn for Json<T> {
+    fn describe(sketch: &mut Sketch<'_>) {
+        let schema = sketch.schemas.sent::<T>();
+        sketch.add_body(JSON, schema);
+    }
+
+    fn enforce(req: &Request) -> Result<()> {
+        enforce::body(req, &Schemas::inline::<T>())
+    }
 }
-bodies!(Json [JSON] Form [FORM] JsonOrForm [JSON, FORM]);
+
+impl<T: JsonSchema> DescribeIn for Form<T> {
+    fn describe(sketch: &mut Sketch<'_>) {
+        sketch.add_form(FORM, Schemas::inline::<T>());
+    }
+
+    fn enforce(req: &Request) -> Result<()> {
+        Json::<T>::enforce(req)
+    }
+}
+
+impl<T: JsonSchema> DescribeIn for JsonOrForm<T> {
+    fn describe(sketch: &mut Sketch<'_>) {
+        <Json<T> as DescribeIn>::describe(sketch);
+        Form::<T>::describe(sketch);
+    }
+
+    fn enforce(req: &Request) -> Result<()> {
+        Json::<T>::enforce(req)
+    }
+}
+
+#[cfg(feature = "multipart")]
+impl<T: JsonSchema> DescribeIn for crate::typed::MultipartForm<T> {
+    fn describe(sketch: &mut Sketch<'_>) {
+        sketch.add_form("multipart/form-data", Schemas::inline::<T>());
+        sketch.add_error(StatusCode::PAYLOAD_TOO_LARGE, "The form is too large");
+    }
+
+    fn enforce(req: &Request) -> Result<()> {
+        enforce::multipart(req, &Schemas::inline::<T>())
+    }
+}
 
 macro_rules! tuple {
     ($($name:ident $value:ident)*) => {
         impl<$($name: DescribeIn),*> DescribeIn for ($($name,)*) {
             fn describe(sketch: &mut Sketch<'_>) {
                 $($name::describe(sketch);)*
+            }
+
+            fn enforce(req: &Request) -> Result<()> {
+                $($name::enforce(req)?;)*
+                Ok(())
             }
         }
     };
@@ -203,6 +269,25 @@ impl DescribeOut for () {
 impl DescribeOut for String {
     fn describe(sketch: &mut Sketch<'_>) {
         sketch.add_text(StatusCode::OK, "text/plain");
+    }
+}
+
+impl DescribeOut for &'static str {
+    fn describe(sketch: &mut Sketch<'_>) {
+        String::describe(sketch);
+    }
+}
+
+impl DescribeOut for StatusCode {
+    fn describe(sketch: &mut Sketch<'_>) {
+        <(Self, ())>::describe(sketch);
+    }
+}
+
+impl<T: DescribeOut> DescribeOut for (StatusCode, T) {
+    fn describe(sketch: &mut Sketch<'_>) {
+        T::describe(sketch);
+        sketch.move_success("default", "The status that the handler chooses");
     }
 }
 
@@ -231,7 +316,7 @@ impl<T: JsonSchema + Render> DescribeOut for Negotiated<T> {
 impl<T: DescribeOut> DescribeOut for Created<T> {
     fn describe(sketch: &mut Sketch<'_>) {
         T::describe(sketch);
-        sketch.make_created();
+        sketch.move_success("201", "Created");
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use super::describe::Sketch;
-use super::schemas::Schemas;
+use super::schemas::{Schemas, bound_integers};
 use super::{Entry, OpenApi, Operation};
 use crate::{Error, Result};
 
@@ -55,6 +55,7 @@ pub(super) fn write(api: &OpenApi, entries: &[Entry], mount_point: &str) -> Resu
     if !schemas.is_empty() {
         document["components"]["schemas"] = schemas.into();
     }
+    bound_integers(&mut document);
     Ok(document)
 }
 

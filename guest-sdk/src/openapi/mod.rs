@@ -1,8 +1,8 @@
 //! An OpenAPI 3.1 document, derived from typed handlers. Needs the Cargo feature `openapi`.
 //!
 //! Make routes with [`Endpoint::documented`], and derive `JsonSchema`, from version 1 of the
-//! `schemars` crate, for their types. Doc comments on those become descriptions. No schema is made
-//! until a request asks for the document.
+//! `schemars` crate, for their types. Doc comments on those become descriptions. A request makes only
+//! the schemas of its own route's arguments, unless it asks for the document.
 //!
 //! ```
 //! use dayfly_sdk::openapi::OpenApi;
@@ -20,6 +20,8 @@
 
 mod describe;
 mod document;
+mod enforce;
+mod limits;
 #[cfg(feature = "swagger-ui")]
 mod page;
 mod schemas;
@@ -119,7 +121,8 @@ fn mount_point(req: &Request) -> String {
 impl<In, Out> Endpoint<In, Out> {
     /// Makes the route as [`to`](Self::to) does, and lists it in the OpenAPI document.
     ///
-    /// The types inside `In` and `Out` must implement `JsonSchema`.
+    /// The types inside `In` and `Out` must implement `JsonSchema`. The limits that those of `In`
+    /// publish, such as a `range` or a `length`, are enforced before the handler runs.
     #[inline(always)]
     #[track_caller]
     pub fn documented<H, Args>(self, handler: H) -> Route
@@ -132,7 +135,7 @@ impl<In, Out> Endpoint<In, Out> {
             In::describe(sketch);
             Out::describe(sketch);
         };
-        let mut route = self.to(handler);
+        let mut route = self.checking(In::enforce as fn(&Request) -> _, handler);
         route.operation =
             Some(Box::new(Operation { method: self.method, notes: self.notes, describe }));
         route

@@ -22,6 +22,27 @@ fn settings(path: &'static str) -> SchemaSettings {
     SchemaSettings::draft2020_12().with(|settings| settings.definitions_path = path.into())
 }
 
+/// Says of each integer what its Rust type can hold. schemars does so only for the smallest types.
+pub(super) fn bound_integers(value: &mut Value) {
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(bound_integers),
+        Value::Object(fields) => {
+            let (least, most): (i64, u64) = match fields.get("format").and_then(Value::as_str) {
+                Some("int32") => (i32::MIN.into(), i32::MAX as u64),
+                Some("int64") => (i64::MIN, i64::MAX as u64),
+                Some("int") => (isize::MIN as i64, isize::MAX as u64),
+                Some("uint32") => (0, u32::MAX.into()),
+                Some("uint64") => (0, u64::MAX),
+                Some("uint") => (0, usize::MAX as u64),
+                _ => return fields.values_mut().for_each(bound_integers),
+            };
+            fields.entry("minimum").or_insert(least.into());
+            fields.entry("maximum").or_insert(most.into());
+        }
+        _ => {}
+    }
+}
+
 impl Schemas {
     pub(super) fn new() -> Self {
         Self {
@@ -38,10 +59,15 @@ impl Schemas {
         self.returned.subschema_for::<T>().to_value()
     }
 
-    /// A schema without references, to be taken apart into parameters.
+    /// A schema that stands by itself, to be taken apart into parameters or to check a value with.
+    /// Only a type that holds itself has references.
     pub(super) fn inline<T: JsonSchema>() -> Value {
-        let settings = settings(PENDING).with(|settings| settings.inline_subschemas = true);
-        settings.into_generator().subschema_for::<T>().to_value()
+        let settings = settings("/$defs").with(|settings| {
+            (settings.inline_subschemas, settings.meta_schema) = (true, None);
+        });
+        let mut schema = settings.into_generator().into_root_schema_for::<T>();
+        schema.remove("title");
+        schema.to_value()
     }
 
     /// The named schemas, with the references in `paths` pointed at them. A type that differs by
@@ -87,6 +113,12 @@ fn repoint(value: &mut Value, renamed: &BTreeMap<String, String>) {
         }
         _ => {}
     }
+}
+
+/// In a form an absent flag is false, and an absent list is empty.
+pub(super) fn may_be_absent(field: &Value) -> bool {
+    field["type"] == "boolean"
+        || field["type"] == "array" && field["minItems"].as_u64().unwrap_or(0) == 0
 }
 
 /// An optional parameter is left out, and never `null`.

@@ -2,6 +2,7 @@
 
 mod class;
 mod expression;
+mod foreign;
 mod syntax;
 #[cfg(feature = "typed")]
 mod template;
@@ -48,6 +49,8 @@ pub(crate) enum Extent {
 pub struct Pattern {
     text: Cow<'static, str>,
     syntax: Syntax,
+    /// For a request that finds no route. It is linked only if some pattern could need it.
+    pub(crate) warn: Option<foreign::Warn>,
 }
 
 /// Only these pointers lead to the regex engine, so it is linked only if one is made.
@@ -71,7 +74,7 @@ enum Syntax {
 /// # Ok::<(), Error>(())
 /// ```
 pub fn regex(pattern: impl Into<Cow<'static, str>>) -> Pattern {
-    Pattern { text: pattern.into(), syntax: Syntax::Regex(expression::whole) }
+    Pattern { text: pattern.into(), syntax: Syntax::Regex(expression::whole), warn: None }
 }
 
 /// What a route takes as its pattern: a `&'static str`, a `String` or a [`Pattern`].
@@ -85,13 +88,21 @@ pub trait IntoPattern: sealed::Sealed {
 impl IntoPattern for &'static str {
     #[inline(always)]
     fn into_pattern(self) -> Pattern {
-        Pattern { syntax: Pattern::plain(self), text: Cow::Borrowed(self) }
+        Pattern {
+            syntax: Pattern::plain(self),
+            warn: foreign::suspect(self),
+            text: Cow::Borrowed(self),
+        }
     }
 }
 
 impl IntoPattern for String {
     fn into_pattern(self) -> Pattern {
-        Pattern { syntax: Pattern::plain(&self), text: Cow::Owned(self) }
+        Pattern {
+            syntax: Pattern::plain(&self),
+            warn: foreign::suspect(&self),
+            text: Cow::Owned(self),
+        }
     }
 }
 
@@ -164,7 +175,8 @@ impl Pattern {
     /// Finds any problem that [`take`](Self::take) could meet.
     pub(crate) fn check(&self, extent: Extent) -> Result<(), Problem> {
         match self.syntax {
-            Syntax::Plain(engine) => check_plain(self.trimmed(), extent, engine),
+            Syntax::Plain(engine) => check_plain(self.trimmed(), extent, engine)
+                .and_then(|()| foreign::check(&self.text)),
             Syntax::Regex(engine) => engine(&self.text, None, extent, &mut Vec::new()).map(drop),
         }
     }

@@ -167,6 +167,11 @@ impl Request {
         }
     }
 
+    /// A quick test that most requests fail, and none with `Range` or an `If-` header does.
+    pub(crate) fn may_be_conditional(&self) -> bool {
+        self.0.headers.is_built() || self.0.env.has_header_from([*b"IF", *b"RA"])
+    }
+
     /// All headers, with lowercase, hyphenated names.
     pub fn headers(&self) -> &HeaderMap {
         self.0.headers.map(|| self.0.env.headers())

@@ -9,8 +9,8 @@ use super::build::sent_path;
 
 /// The URL and the connection.
 ///
-/// The client chooses the host and port, through `Host`. `Forwarded` and its kin are not read,
-/// since any client can send them.
+/// The client chooses the host and port, through `Host`. Behind one of its `trusted_proxies`,
+/// Dayfly has put what the proxy says in their place. The SDK itself reads no `X-Forwarded-` header.
 impl Request {
     /// The whole URL: origin, mount point, the path as it was sent, and query.
     ///
@@ -69,7 +69,7 @@ impl Request {
         }
     }
 
-    /// The address of the peer, which behind a proxy is the proxy's.
+    /// The client's address. Behind a proxy that is not in `trusted_proxies`, it is the proxy's.
     pub fn remote_addr(&self) -> Option<IpAddr> {
         self.0.env.get("REMOTE_ADDR").parse().ok()
     }

@@ -29,6 +29,16 @@ impl Keeper for Encrypted {
         Ok(ticket::encode(FORMAT, &[&nonce[..], &sealed].concat()))
     }
 
+    fn change(
+        &self,
+        secrets: &Secrets<'_>,
+        name: &str,
+        ticket: &Ticket,
+        [_, new]: [&[u8]; 2],
+    ) -> Result<Option<String>> {
+        self.issue(secrets, name, ticket.lifetime, new).map(Some)
+    }
+
     fn open(&self, secrets: &Secrets<'_>, name: &str, value: &str) -> Option<Ticket> {
         let bytes = ticket::decode(FORMAT, value)?;
         let (&nonce, sealed) = bytes.split_first_chunk::<NONCE_LENGTH>()?;
@@ -39,8 +49,8 @@ impl Keeper for Encrypted {
         Ticket::read(&opened)
     }
 
-    fn data(&self, ticket: Ticket) -> Result<Option<Vec<u8>>> {
-        Ok(Some(ticket.content))
+    fn data(&self, ticket: &Ticket) -> Result<Option<Vec<u8>>> {
+        Ok(Some(ticket.content.clone()))
     }
 
     /// The server holds nothing that it could take back.

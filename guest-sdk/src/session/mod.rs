@@ -34,12 +34,16 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::cookies::{Cookie, SameSite};
-use crate::{IntoResponse, Next, Request, Response, Result, log};
+use crate::{Error, IntoResponse, Next, Request, Response, Result, StatusCode, log};
 use secret::Secrets;
-use ticket::{Keeper, Lifetime};
+use ticket::{Keeper, Lifetime, Ticket};
 
 pub use stored::Store;
 
+/// The variable of a response whose `Cache-Control` the SDK has chosen, and not the handler.
+pub(crate) const DEFAULT_CACHING: &str = "dayfly_sdk::default_caching";
+/// How often an update is tried, while others get in before it.
+const ATTEMPTS: usize = 1000;
 const DEFAULT_AGE: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 
 /// How sessions with data of type `T` are kept. It holds only settings, so it is cheap to make
@@ -96,7 +100,8 @@ impl<T> Sessions<T> {
         self
     }
 
-    /// Sets how long a session lasts from its start, which is 30 days by default. A shorter age
+    /// Sets how long a session lasts from its start, which is 30 days by default. No
+    /// [`update`](Self::update) extends it. A shorter age
     /// also applies to sessions that have already started.
     pub fn with_max_age(mut self, max_age: Duration) -> Self {
         self.max_age = max_age;
@@ -145,7 +150,8 @@ impl<T> Sessions<T> {
 
 impl<T: Serialize + DeserializeOwned> Sessions<T> {
     /// Starts a new session in place of any that the request has, and returns the cookie for the
-    /// response. To change a session's data, start it again.
+    /// response. Do this at a login, and wherever rights change. For other changes there is
+    /// [`update`](Self::update).
     ///
     /// # Errors
     ///
@@ -156,10 +162,51 @@ impl<T: Serialize + DeserializeOwned> Sessions<T> {
         let lifetime = Lifetime::starting_now(self.max_age)?;
         let value =
             self.keeper.issue(&secrets, &self.name, lifetime, &serde_json::to_vec(data)?)?;
-        let cookie = self.dress(Cookie::new(&*self.name, value).with_max_age(self.max_age), req);
-        cookie.clone().header().map_err(|problem| format!("cannot start a session: {problem}"))?;
+        let cookie = self.cookie(value, self.max_age, req)?;
         // Last, so that a failure leaves the user with the session that they had.
         self.revoke(req, &secrets)?;
+        Ok(cookie)
+    }
+
+    /// Changes the data of the request's session, and returns the result with the cookie for the
+    /// response. Gives `None` if there is no session. The session keeps its id and its end.
+    ///
+    /// In a store, the old cookie stays good, so a response that is lost logs nobody out. If another
+    /// request changes the session meanwhile, `change` is called again with that one's data.
+    ///
+    /// # Errors
+    ///
+    /// As for [`start`](Self::start), and a 503 if other requests keep getting in before it.
+    ///
+    /// ```
+    /// # use dayfly_sdk::{prelude::*, session::Sessions};
+    /// let route = post("/visit", |req| {
+    ///     let visits = Sessions::<u32>::in_cookie("SESSION_SECRET");
+    ///     let updated = visits.update(&req, |count| *count += 1)?;
+    ///     let (count, cookie) = updated.or_status(StatusCode::UNAUTHORIZED)?;
+    ///     Ok(text(count.to_string()).with_cookie(cookie))
+    /// });
+    /// ```
+    pub fn update(
+        &self,
+        req: &Request,
+        mut change: impl FnMut(&mut T),
+    ) -> Result<Option<(T, Cookie)>> {
+        let secrets = Secrets::read(req, &self.variable)?;
+        for _ in 0..ATTEMPTS {
+            let Some((ticket, old, mut data)) = self.find(req, &secrets)? else { return Ok(None) };
+            change(&mut data);
+            let new = serde_json::to_vec(&data)?;
+            if let Some(value) = self.keeper.change(&secrets, &self.name, &ticket, [&old, &new])? {
+                return Ok(Some((data, self.cookie(value, ticket.lifetime.left(), req)?)));
+            }
+        }
+        Err(Error::new(StatusCode::SERVICE_UNAVAILABLE, "The session is being changed too often"))
+    }
+
+    fn cookie(&self, value: String, age: Duration, req: &Request) -> Result<Cookie> {
+        let cookie = self.dress(Cookie::new(&*self.name, value).with_max_age(age), req);
+        cookie.clone().header().map_err(|problem| format!("cannot keep the session: {problem}"))?;
         Ok(cookie)
     }
 
@@ -170,15 +217,19 @@ impl<T: Serialize + DeserializeOwned> Sessions<T> {
     ///
     /// A 500 if the secret is missing or short, and any error of the store.
     pub fn read(&self, req: &Request) -> Result<Option<T>> {
-        let secrets = Secrets::read(req, &self.variable)?;
+        Ok(self.find(req, &Secrets::read(req, &self.variable)?)?.map(|(.., data)| data))
+    }
+
+    /// The session's ticket, and its data in JSON and as read.
+    fn find(&self, req: &Request, secrets: &Secrets<'_>) -> Result<Option<(Ticket, Vec<u8>, T)>> {
         // A neighbouring path or domain may have set another cookie of this name.
         for value in req.cookies_named(&self.name) {
-            if let Some(ticket) = self.keeper.open(&secrets, &self.name, &value)
+            if let Some(ticket) = self.keeper.open(secrets, &self.name, &value)
                 && ticket.lifetime.is_running(self.max_age)
-                && let Some(json) = self.keeper.data(ticket)?
+                && let Some(json) = self.keeper.data(&ticket)?
             {
                 match serde_json::from_slice(&json) {
-                    Ok(data) => return Ok(Some(data)),
+                    Ok(data) => return Ok(Some((ticket, json, data))),
                     // Not serde's message, which quotes the data.
                     Err(_) => log(format_args!(
                         "ignoring the session `{}`: its data is not a `{}`",
@@ -220,7 +271,11 @@ impl<T: Serialize + DeserializeOwned> Sessions<T> {
                 }
                 None => refuse(req).into_response()?,
             };
-            if !res.raw_headers().has("cache-control") {
+            let is_default = |caching: Vec<u8>| {
+                caching == crate::file::CACHE_CONTROL.as_bytes()
+                    && res.variable::<()>(DEFAULT_CACHING).is_ok()
+            };
+            if res.raw_headers().get("cache-control").is_none_or(is_default) {
                 res.put_header("cache-control", b"no-store");
             }
             Ok(res)

@@ -15,7 +15,8 @@ const KEY_FORMAT: &str = "session1";
 /// Where [`Sessions::in_store`](super::Sessions::in_store) keeps data.
 ///
 /// A key is `session1.` and 43 characters of URL-safe Base64; the value is JSON. Each key is set
-/// once, so no request can bring back a session that another has ended. A forged cookie never
+/// once, and then only replaced, so no request can bring back a session that another has ended.
+/// A forged cookie never
 /// reaches the store. An error fails the request, and is never taken for a missing session.
 ///
 /// ```
@@ -56,6 +57,18 @@ pub trait Store {
 
     /// Removes a key. That it is absent is no error.
     fn delete(&self, key: &str) -> Result<()>;
+
+    /// Sets `new` only if the key still has `old`, and says whether it did.
+    ///
+    /// Make it atomic if the store can. This one is not, so an
+    /// [`update`](super::Sessions::update) could lose another, or undo a logout.
+    fn replace(&self, key: &str, old: &[u8], new: &[u8], ttl: Duration) -> Result<bool> {
+        let is_unchanged = self.get(key)?.as_deref() == Some(old);
+        if is_unchanged {
+            self.set(key, new, ttl)?;
+        }
+        Ok(is_unchanged)
+    }
 }
 
 pub(super) struct Stored<S>(pub(super) S);
@@ -70,10 +83,19 @@ impl<S: Store> Keeper for Stored<S> {
     ) -> Result<String> {
         let id = ticket::random::<32>()?;
         self.0.set(&store_key(&id), json, lifetime.age())?;
-        let mut bytes = Ticket::write(lifetime, &id);
-        let tag = mac(&secrets.current_key(FORMAT), name, &bytes).finalize().into_bytes();
-        bytes.extend_from_slice(&tag);
-        Ok(ticket::encode(FORMAT, &bytes))
+        Ok(sign(secrets, name, lifetime, &id))
+    }
+
+    fn change(
+        &self,
+        secrets: &Secrets<'_>,
+        name: &str,
+        ticket: &Ticket,
+        [old, new]: [&[u8]; 2],
+    ) -> Result<Option<String>> {
+        let Ticket { lifetime, content: id } = ticket;
+        let is_done = old == new || self.0.replace(&store_key(id), old, new, lifetime.left())?;
+        Ok(is_done.then(|| sign(secrets, name, *lifetime, id)))
     }
 
     fn open(&self, secrets: &Secrets<'_>, name: &str, value: &str) -> Option<Ticket> {
@@ -83,13 +105,20 @@ impl<S: Store> Keeper for Stored<S> {
         Ticket::read(signed)
     }
 
-    fn data(&self, ticket: Ticket) -> Result<Option<Vec<u8>>> {
+    fn data(&self, ticket: &Ticket) -> Result<Option<Vec<u8>>> {
         self.0.get(&store_key(&ticket.content))
     }
 
     fn revoke(&self, ticket: &Ticket) -> Result<()> {
         self.0.delete(&store_key(&ticket.content))
     }
+}
+
+fn sign(secrets: &Secrets<'_>, name: &str, lifetime: Lifetime, id: &[u8]) -> String {
+    let mut bytes = Ticket::write(lifetime, id);
+    let tag = mac(&secrets.current_key(FORMAT), name, &bytes).finalize().into_bytes();
+    bytes.extend_from_slice(&tag);
+    ticket::encode(FORMAT, &bytes)
 }
 
 /// No name holds `=`, so it ends the name beyond doubt.

@@ -22,10 +22,20 @@ pub(super) trait Keeper {
         json: &[u8],
     ) -> Result<String>;
 
+    /// Puts new data in place of the old, and returns the value of the cookie. Gives `None` if the
+    /// session no longer has the old.
+    fn change(
+        &self,
+        secrets: &Secrets<'_>,
+        name: &str,
+        ticket: &Ticket,
+        old_and_new: [&[u8]; 2],
+    ) -> Result<Option<String>>;
+
     /// What a cookie holds, if it was issued under this name and one of these secrets.
     fn open(&self, secrets: &Secrets<'_>, name: &str, value: &str) -> Option<Ticket>;
 
-    fn data(&self, ticket: Ticket) -> Result<Option<Vec<u8>>>;
+    fn data(&self, ticket: &Ticket) -> Result<Option<Vec<u8>>>;
 
     fn revoke(&self, ticket: &Ticket) -> Result<()>;
 }
@@ -68,6 +78,11 @@ impl Lifetime {
 
     pub(super) fn age(self) -> Duration {
         Duration::from_secs(self.age)
+    }
+
+    /// At least a second.
+    pub(super) fn left(self) -> Duration {
+        Duration::from_secs(self.age.saturating_sub(now().saturating_sub(self.start)).max(1))
     }
 
     /// A start in the future counts as running: it comes from a host whose clock is ahead.

@@ -13,19 +13,22 @@
 //! A site answers conditional requests and byte ranges by RFC 9110. It serves nothing outside its
 //! folder, follows no symbolic link, and lists no folder.
 
-mod answer;
-mod conditions;
-mod range;
 mod source;
 
 use std::borrow::Cow;
 use std::fmt;
 use std::path::PathBuf;
+use std::rc::Rc;
 
 use http::StatusCode;
 
+use crate::app::NotFound;
+use crate::file::{self, Validators, answer};
 use crate::{Error, Request, Response, Result, Route, get, percent_decode, redirect_local};
 use source::{Entry, Source};
+
+/// The variable in which an app hands its `not_found` to a site.
+pub(crate) const NOT_FOUND: &str = "dayfly_sdk::not_found";
 
 /// A folder of files to serve, with its settings. Nothing is read until a request needs it.
 #[derive(Clone, Debug)]
@@ -54,8 +57,7 @@ impl Site {
             source,
             index: "index.html".into(),
             not_found: None,
-            // Without it, browsers guess at a lifetime and show old files after a deployment.
-            cache_control: "no-cache".into(),
+            cache_control: file::CACHE_CONTROL.into(),
             shows_dotfiles: false,
         }
     }
@@ -65,7 +67,7 @@ impl Site {
         Self { index: name.into(), ..self }
     }
 
-    /// Names the site's file that is sent with each 404, in place of the app's plain error.
+    /// Names the site's file that is sent with each 404, in place of the app's own answer.
     pub fn with_not_found(self, path: impl Into<Cow<'static, str>>) -> Self {
         Self { not_found: Some(path.into()), ..self }
     }
@@ -91,10 +93,20 @@ impl Site {
     /// ```
     #[track_caller]
     pub fn route(self) -> Route {
-        get("/<path..>", move |req| match req.param("path") {
-            path if is_as_routed(&req, path) => self.respond(&req, path),
-            _ => self.missing(),
-        })
+        let site = Rc::new(self);
+        let same = site.clone();
+        let mut route = get("/<path..>", move |mut req| {
+            let not_found = req.take_variable::<NotFound>(NOT_FOUND).ok();
+            let path = req.param("path");
+            let found = if is_as_routed(&req, path) { site.find(&req, path)? } else { None };
+            match (found, not_found.filter(|_| site.not_found.is_none())) {
+                (Some(res), _) => Ok(res),
+                (None, Some(not_found)) => site.source.check().and_then(|()| not_found(req)),
+                (None, None) => site.missing(),
+            }
+        });
+        route.has_path = Some(Box::new(move |path| !matches!(same.entry(path), Ok(None))));
+        route
     }
 
     /// Answers with the file at a decoded path of the site, for a handler that picks it.
@@ -111,18 +123,30 @@ impl Site {
     /// });
     /// ```
     pub fn respond(&self, req: &Request, path: &str) -> Result<Response> {
+        self.find(req, path)?.map_or_else(|| self.missing(), Ok)
+    }
+
+    fn entry(&self, path: &str) -> Result<Option<Entry>> {
         let is_hidden = !self.shows_dotfiles && path.split('/').any(|name| name.starts_with('.'));
-        let entry = if is_hidden { None } else { self.source.find(path)? };
-        let file = match entry {
+        if is_hidden { Ok(None) } else { self.source.find(path) }
+    }
+
+    fn find(&self, req: &Request, path: &str) -> Result<Option<Response>> {
+        let file = match self.entry(path)? {
             Some(Entry::File(file)) => file,
             Some(Entry::Folder) => match self.source.find(&format!("{path}/{}", self.index))? {
                 Some(Entry::File(index)) if ends_with_slash(req) => index,
-                Some(Entry::File(_)) => return Ok(add_slash(req)),
-                _ => return self.missing(),
+                Some(Entry::File(_)) => return Ok(Some(add_slash(req))),
+                _ => return Ok(None),
             },
-            None => return self.missing(),
+            None => return Ok(None),
         };
-        answer::file(req, &file, &self.cache_control)
+        let validators = Validators::of(&file);
+        let mut res = answer::whole(&file, &validators, &self.cache_control);
+        if req.may_be_conditional() {
+            answer::narrow(&mut res, req, &file, &validators)?;
+        }
+        Ok(Some(res))
     }
 
     fn missing(&self) -> Result<Response> {
@@ -131,7 +155,7 @@ impl Site {
             return Err(Error::new(StatusCode::NOT_FOUND, "File Not Found"));
         };
         match self.source.find(page)? {
-            Some(Entry::File(file)) => Ok(answer::whole(&file).with_status(StatusCode::NOT_FOUND)),
+            Some(Entry::File(file)) => Ok(answer::bare(&file).with_status(StatusCode::NOT_FOUND)),
             _ => Err(Error::unlocated(format!("the site has no file {page:?} for its 404s"))),
         }
     }

@@ -5,7 +5,6 @@ use std::fmt;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::body::is_json;
 use super::handler::for_tuples;
 use super::params::Place;
 use super::url::{Address, Locate, pairs};
@@ -14,6 +13,7 @@ use super::{
     Path, Query,
 };
 use crate::client::{Client, Outbound};
+use crate::json::{is_json, without_mark};
 use crate::{HeaderMap, IntoPattern, OrStatus, Response, Result, StatusCode, form, percent_encode};
 
 impl<In, Out> Endpoint<In, Out> {
@@ -201,7 +201,7 @@ impl Reply {
 
     fn json<T: DeserializeOwned>(self) -> Received<T> {
         // Serde's own message would quote the body.
-        serde_json::from_slice(&self.body).map_err(|error| {
+        serde_json::from_slice(without_mark(&self.body)).map_err(|error| {
             let (name, line, column) = (std::any::type_name::<T>(), error.line(), error.column());
             self.unexpected(Some(format!(
                 "its body is no `{name}`, at line {line} column {column}"
@@ -233,6 +233,35 @@ impl Receive for String {
         match str::from_utf8(&reply.body) {
             Ok(text) => Ok(text.to_owned()),
             Err(_) => Err(reply.unexpected(Some("its body is not UTF-8".to_owned()))),
+        }
+    }
+}
+
+impl Receive for &'static str {
+    type Value = String;
+
+    fn receive(reply: Reply) -> Received<String> {
+        String::receive(reply)
+    }
+}
+
+impl Receive for StatusCode {
+    type Value = Self;
+
+    fn receive(reply: Reply) -> Received<Self> {
+        Ok(reply.status)
+    }
+}
+
+impl<T: Receive> Receive for (StatusCode, T) {
+    const ACCEPT: &str = T::ACCEPT;
+    type Value = (StatusCode, T::Value);
+
+    fn receive(reply: Reply) -> Received<Self::Value> {
+        let status = reply.status;
+        match T::receive(Reply { status: StatusCode::OK, ..reply }) {
+            Ok(value) => Ok((status, value)),
+            Err(unexpected) => Err(UnexpectedResponse { status, ..unexpected }),
         }
     }
 }

@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 
 use super::handler::{Handler, List};
 use super::output::{Output, answer};
-use crate::{Method, Route, StatusCode, route};
+use crate::{Method, Request, Result, Route, StatusCode, route};
 
 /// A method and a pattern, with what the client sends (`In`) and what it gets (`Out`).
 ///
@@ -129,7 +129,23 @@ impl<In, Out> Endpoint<In, Out> {
         H: Handler<Args, Out = Out, Sent: List<Written = In>>,
         Out: Output,
     {
-        route(self.method.clone(), self.pattern, move |req| answer(req, |req| handler.call(req)))
+        self.checking(|_| Ok(()), handler)
+    }
+
+    #[inline(always)]
+    #[track_caller]
+    pub(crate) fn checking<H, Args>(
+        self,
+        check: impl Fn(&Request) -> Result<()> + 'static,
+        handler: H,
+    ) -> Route
+    where
+        H: Handler<Args, Out = Out>,
+        Out: Output,
+    {
+        route(self.method.clone(), self.pattern, move |req| {
+            answer(req, |req| check(&req).and_then(|()| handler.call(req)))
+        })
     }
 }
 

@@ -28,15 +28,17 @@
 //! |---|---|
 //! | [`Path`], [`Query`], [`Headers`], [`Cookies`] | 400 |
 //! | [`Json`], [`Form`], [`JsonOrForm`] | 415 for another type, 400 if malformed, 422 for a bad field |
+//! | `MultipartForm`, with the feature `multipart` | The same, and 413 over a limit |
 //! | [`Context`] | 500 if none of that type was supplied |
 //! | [`Request`](crate::Request), or a type that implements [`FromRequest`] | |
 //!
 //! | Result | Answers |
 //! |---|---|
-//! | [`Json`], `String` | 200 |
+//! | [`Json`], `String`, `&'static str` | 200 |
 //! | [`Negotiated`] | 200 in the type that the client prefers, or 406 |
 //! | `()` | 204 |
 //! | [`Created`] | 201 |
+//! | `StatusCode`, `(StatusCode, T)` | That status, alone or with `T` |
 //! | `(HeaderMap, T)` | As `T`, with these headers |
 //! | [`Response`](crate::Response) | Anything |
 //! | `Result<T>` | As `T`, or as any handler's error |
@@ -51,9 +53,12 @@ pub(crate) mod handler;
 mod output;
 pub(crate) mod params;
 mod shape;
+#[cfg(feature = "multipart")]
+mod upload;
 mod url;
 
-pub use body::{Form, Json, JsonOrForm};
+pub use crate::json::Json;
+pub use body::{Form, JsonOrForm};
 #[cfg(feature = "client")]
 pub use call::UnexpectedResponse;
 pub use context::{Context, context};
@@ -63,6 +68,8 @@ pub use handler::FromRequest;
 pub(crate) use output::Output;
 pub use output::{ApiError, Created, Negotiated, Render};
 pub use params::{Cookies, Headers, Path, Query};
+#[cfg(feature = "multipart")]
+pub use upload::MultipartForm;
 
-pub(crate) const JSON: &str = "application/json";
-pub(crate) const FORM: &str = "application/x-www-form-urlencoded";
+pub(crate) use crate::form::MEDIA_TYPE as FORM;
+pub(crate) use crate::json::MEDIA_TYPE as JSON;

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::{JSON, Json};
 use crate::{
-    Error, HeaderMap, IntoResponse, Method, Request, Response, Result, StatusCode, empty, json,
+    Error, HeaderMap, IntoResponse, Method, Request, Response, Result, StatusCode, empty,
     negotiate, text,
 };
 
@@ -89,7 +89,7 @@ pub trait ApiError {
 
 #[diagnostic::on_unimplemented(
     message = "a typed handler cannot return `{Self}`",
-    note = "return `Json<T>` of a `Serialize` type, `String`, `()` or `Response`, \
+    note = "return `Json<T>` of a `Serialize` type, text, a status, `()` or `Response`, \
             or a `Result` of one with `Error` or an `ApiError`"
 )]
 pub trait Output {
@@ -129,14 +129,6 @@ fn answer_preferred(
     choice.respond()
 }
 
-impl<T: Serialize> IntoResponse for Json<T> {
-    fn into_response(self) -> Result<Response> {
-        let unwritable =
-            |error| Error::unlocated(format!("cannot write the result as JSON: {error}"));
-        serde_json::to_vec(&self.0).map(json).map_err(unwritable)
-    }
-}
-
 impl<T: Serialize> Output for Json<T> {
     fn respond(self, _: &str) -> Result<Response> {
         self.into_response()
@@ -164,6 +156,26 @@ impl Output for () {
 impl Output for String {
     fn respond(self, _: &str) -> Result<Response> {
         Ok(text(self))
+    }
+}
+
+impl Output for &'static str {
+    fn respond(self, _: &str) -> Result<Response> {
+        Ok(text(self))
+    }
+}
+
+impl Output for StatusCode {
+    fn respond(self, _: &str) -> Result<Response> {
+        Ok(empty(self))
+    }
+}
+
+impl<T: Output> Output for (StatusCode, T) {
+    const OFFERS: Option<fn() -> Vec<&'static str>> = T::OFFERS;
+
+    fn respond(self, chosen: &str) -> Result<Response> {
+        Ok(self.1.respond(chosen)?.with_status(self.0))
     }
 }
 

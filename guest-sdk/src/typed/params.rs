@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 
 use super::handler::sent_argument;
 use super::shape::Shape;
-use crate::form::{FormError, from_pairs};
+use crate::form::{FormError, Sent};
 use crate::{Error, Request, Result, StatusCode};
 
 /// An argument: the path's captures, decoded.
@@ -93,13 +93,17 @@ impl Place {
         }
     }
 
-    fn refuse(self, error: &FormError, name: Option<&str>) -> Error {
-        let noun = match self {
+    pub(crate) fn noun(self) -> &'static str {
+        match self {
             Self::Path => "path parameter",
             Self::Query => "query parameter",
             Self::Header => "header",
             Self::Cookie => "cookie",
-        };
+        }
+    }
+
+    fn refuse(self, error: &FormError, name: Option<&str>) -> Error {
+        let noun = self.noun();
         let mut message = error.to_string();
         if let Some(field) = error.field() {
             let named = format!("{noun} `{}`", self.spell(name.unwrap_or(field)));
@@ -121,12 +125,12 @@ impl Place {
             }
             _ => sent.iter().rev().copied().collect(),
         };
-        from_pairs(pairs)
+        Sent::of_pairs(pairs).read()
     }
 }
 
 fn query<T: DeserializeOwned>(req: &Request) -> Result<T> {
-    from_pairs(req.queries()).map_err(|error| Place::Query.refuse(&error, None))
+    req.sent_query().read().map_err(|error| Place::Query.refuse(&error, None))
 }
 
 fn headers<T: DeserializeOwned>(req: &Request) -> Result<T> {
@@ -181,5 +185,7 @@ fn positional<T: DeserializeOwned>(captures: &[(&str, &str)]) -> Result<T, FormE
     struct Lone<T> {
         path: T,
     }
-    from_pairs(captures.iter().map(|&(_, value)| ("path", value))).map(|Lone { path }| path)
+    Sent::of_pairs(captures.iter().map(|&(_, value)| ("path", value)))
+        .read()
+        .map(|Lone { path }| path)
 }

@@ -3,6 +3,8 @@
 use serde::Serialize;
 use serde_json::Value;
 
+#[cfg(feature = "multipart")]
+use super::MultipartForm;
 use super::handler::{List, Then, for_tuples};
 use super::{Cookies, Endpoint, Form, Headers, Json, JsonOrForm, Path, Query};
 use crate::{IntoPattern, Pattern, Result, url_encode};
@@ -157,6 +159,8 @@ macro_rules! not_in_url {
     )*};
 }
 not_in_url!(Headers Cookies Json Form JsonOrForm);
+#[cfg(feature = "multipart")]
+not_in_url!(MultipartForm);
 
 macro_rules! in_url {
     ($end:ident) => { $end };

@@ -136,3 +136,66 @@ proptest! {
         prop_assert_eq!(decode(encode(&order).unwrap()), Ok(order));
     }
 }
+
+#[test]
+fn flattened_fields_are_read_by_their_types() {
+    #[derive(Debug, Default, PartialEq, serde::Deserialize)]
+    struct Inner {
+        page: Option<u32>,
+        code: Option<String>,
+        offset: Option<f32>,
+        exact: bool,
+        ids: Vec<i8>,
+    }
+    #[derive(Debug, serde::Deserialize)]
+    struct Outer {
+        #[serde(flatten)]
+        inner: Inner,
+    }
+    let read = |query| dayfly_sdk::form::decode::<Outer>(query).map(|outer| outer.inner);
+    assert_eq!(read("page=&offset="), Ok(Inner::default()));
+    let all = Inner {
+        page: Some(2),
+        code: Some("2".into()),
+        offset: Some(2.0),
+        exact: true,
+        ids: vec![2],
+    };
+    assert_eq!(read("page=2&code=2&offset=2&exact&ids=2"), Ok(all));
+    assert_eq!(read("ids=-1&ids=1").unwrap().ids, [-1, 1]);
+    for bad in ["page=x", "page=-1", "page=4294967296", "exact=2", "ids=1&ids=300", "offset=NaN"] {
+        assert_eq!(read(bad).unwrap_err().field(), bad.split('=').next(), "{bad}");
+    }
+}
+
+#[test]
+fn a_bare_optional_flag_is_true_and_a_blank_one_is_none() {
+    #[derive(serde::Deserialize)]
+    struct Flags {
+        flag: Option<bool>,
+        text: Option<String>,
+    }
+    for (query, flag) in
+        [("flag&text", Some(true)), ("flag=", None), ("", None), ("flag=no", Some(false))]
+    {
+        let read: Flags = Request::new(Method::GET, format!("/?{query}")).query_as().unwrap();
+        assert_eq!((read.flag, read.text), (flag, None), "{query}");
+    }
+}
+
+#[test]
+fn latin_1_is_decoded_if_it_is_declared_and_refused_if_not() {
+    #[derive(serde::Deserialize)]
+    struct Named {
+        name: String,
+    }
+    let read = |parameters: &str, body: &str| {
+        let kind = format!("application/x-www-form-urlencoded{parameters}");
+        let req = Request::new(Method::POST, "/").with_header("Content-Type", kind).with_body(body);
+        req.form::<Named>().map_or_else(|error| error.to_string(), |named| named.name)
+    };
+    assert_eq!(read("; charset=\"ISO-8859-1\"", "name=Zo%EB+%80"), "Zoë €");
+    assert_eq!(read("", "name=Zo%EB&_charset_=windows-1252"), "Zoë");
+    assert_eq!(read("", "name=Zo%EB"), "The field `name` is invalid: it is not UTF-8");
+    assert_eq!(read("", "name=Zo%C3%AB&unused=%EB"), "Zoë");
+}

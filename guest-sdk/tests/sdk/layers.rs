@@ -239,3 +239,31 @@ proptest! {
         prop_assert_eq!(authorize(&bearer, &value).status() == 200, is("Bearer", "k1"));
     }
 }
+
+#[test]
+fn csrf_refuses_unsafe_requests_from_other_origins() {
+    use dayfly_sdk::layers::{Csrf, csrf};
+    let app =
+        App::new([all("/", |_| "")]).with(csrf(Csrf::new().with_origin("https://friend.test/")));
+    for (method, url, site, origin, status) in [
+        ("POST", "https://a.test", "", "", 200),
+        ("POST", "https://a.test", "same-origin", "null", 200),
+        ("POST", "https://a.test", "same-site", "https://b.a.test", 403),
+        ("DELETE", "https://a.test", "cross-site", "", 403),
+        ("GET", "https://a.test", "cross-site", "https://b.test", 200),
+        ("POST", "https://a.test", "cross-site", "https://friend.test", 200),
+        ("POST", "http://a.test:81", "", "http://a.test:81", 200),
+        ("POST", "http://a.test", "", "https://a.test", 200),
+        ("POST", "https://a.test", "", "http://a.test", 403),
+        ("POST", "http://a.test", "", "http://a.test:81", 403),
+        ("POST", "http://a.test", "", "null", 403),
+    ] {
+        let mut req = Request::new(method.parse().unwrap(), url);
+        for (name, value) in [("Sec-Fetch-Site", site), ("Origin", origin)] {
+            if !value.is_empty() {
+                req.set_header(name, value);
+            }
+        }
+        assert_eq!(app.handle(req).status(), status, "{method} {url} {site} {origin}");
+    }
+}

@@ -8,8 +8,10 @@ mod encoding;
 mod errors;
 mod files;
 mod form;
+mod json;
 mod kv;
 mod layers;
+mod limits;
 mod middleware;
 mod multipart;
 mod negotiate;
@@ -24,6 +26,7 @@ mod session;
 mod site;
 mod typed;
 mod typed_calls;
+mod uploads;
 
 use dayfly_sdk::prelude::*;
 

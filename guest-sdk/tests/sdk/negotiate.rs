@@ -220,3 +220,18 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_language_falls_back_to_a_shorter_one_that_is_not_rated_itself() {
+    for (header, best) in [
+        ("de-CH", Some("de")),
+        ("de-CH-1996, en;q=0.5", Some("de")),
+        ("de-AT;q=0.1, de-CH, *;q=0.5", Some("de")),
+        ("de-CH, en;q=0.9, de;q=0.8", Some("en")),
+        ("de-CH, de;q=0", None),
+        ("de-CH;q=0, en;q=0.1, *", Some("de")),
+        ("den", None),
+    ] {
+        assert_eq!(language(&with("Accept-Language", header)).best(["en", "de"]), best, "{header}");
+    }
+}

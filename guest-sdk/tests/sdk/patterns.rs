@@ -201,3 +201,19 @@ fn a_regex_is_compiled_only_for_a_request_that_reaches_it() {
     assert_eq!(answer(&app, "/bad/x"), "500 Internal Server Error");
     assert_eq!(answer(&app, "/worse/x"), "500 Internal Server Error");
 }
+
+#[test]
+fn parameters_of_other_frameworks_are_reported_with_ours() {
+    for (pattern, advice) in [
+        ("/:id", "`<id>`"),
+        ("/a/<b>/{id}/c", "`<id>`"),
+        ("/{*rest}", "`<rest..>`"),
+        ("/a/*", "`<path..>`"),
+    ] {
+        let errors = App::new([get(pattern, |_| "")]).check().unwrap_err();
+        assert!(errors[0].to_string().contains(advice), "{errors:?}");
+    }
+    let text = ["/a:b", "/%3Aid", "/:1", r"/<a(\d{2}/*)>"];
+    App::new(text.map(|pattern| get(pattern, |_| ""))).check().unwrap();
+    assert_eq!(crate::answer(&App::new([get("/:id", |_| "text")]), "/:id"), "200 text");
+}

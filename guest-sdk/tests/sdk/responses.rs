@@ -136,3 +136,20 @@ fn an_external_redirect_keeps_its_url() {
     assert_eq!(summary(res), "302 ");
     assert_eq!(redirect_external("/a\r\nb").header("location"), Some("/a%0D%0Ab"));
 }
+
+#[test]
+fn dots_do_not_lead_a_local_redirect_out_of_the_mount_point() {
+    let req = Request::new(Method::GET, "/").with_mount_point("/a/b");
+    for (path, location) in [
+        ("/../x", "/a/b/x"),
+        ("..", "/a/b/"),
+        ("/c/%2e%2E/.%2e/./x?to=../y#../z", "/a/b/x?to=../y#../z"),
+        ("c/d/..", "/a/b/c/"),
+        ("/..\\x", "/a/b/..%5Cx"),
+        ("/.\t./x", "/a/b/.%09./x"),
+    ] {
+        assert_eq!(redirect_local(path, &req).header("location"), Some(location), "{path}");
+    }
+    let root = Request::new(Method::GET, "/");
+    assert_eq!(redirect_local("/..//other.test", &root).header("location"), Some("/other.test"));
+}

@@ -243,3 +243,33 @@ proptest! {
         prop_assert_eq!(is_root(&sessions, request(&cookie)), cookie == LASTING[kind]);
     }
 }
+
+#[test]
+fn an_update_keeps_the_id_and_the_end_of_a_session() {
+    let store = Memory::default();
+    store.set(STORE_KEY, br#""root""#, Duration::MAX).unwrap();
+    let both = [Sessions::<String>::in_cookie("S"), Sessions::in_store("S", store)]
+        .map(|it| it.with_max_age(Duration::from_secs(1 << 41)));
+    for (index, sessions) in both.into_iter().enumerate() {
+        let with = |cookie: &str| {
+            Request::new(Method::POST, "/").with_env("S", SECRET).with_header("Cookie", cookie)
+        };
+        let update = |cookie| sessions.update(&with(cookie), |name| name.push('!')).unwrap();
+        assert!(update(EXPIRED[index]).is_none());
+        let (data, cookie) = update(LASTING[index]).unwrap();
+        let res = text("").with_cookie(cookie);
+        let (new, attributes) = res.header("set-cookie").unwrap().split_once(';').unwrap();
+        assert_eq!(
+            (&*data, sessions.read(&with(new)).unwrap().as_deref()),
+            ("root!", Some("root!"))
+        );
+        assert_eq!(new == LASTING[index], index == 1);
+        // It began in 2001, and the age counts from then.
+        let left: u64 = attributes.rsplit_once("Max-Age=").unwrap().1.parse().unwrap();
+        assert!(left < (1 << 40) - 700_000_000);
+        assert_eq!(
+            sessions.clone().with_max_age(Duration::from_secs(3600)).read(&with(new)).unwrap(),
+            None
+        );
+    }
+}

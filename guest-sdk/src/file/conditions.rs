@@ -4,10 +4,11 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use http::Method;
 
+use super::File;
 use crate::Request;
 
 /// What tells one version of a file from another.
-pub(super) struct Validators {
+pub(crate) struct Validators {
     pub(super) tag: String,
     /// In whole seconds, and never in the future.
     pub(super) date: Option<SystemTime>,
@@ -23,7 +24,8 @@ pub(super) enum Verdict {
 }
 
 impl Validators {
-    pub(super) fn new(tag: String, modified: Option<Duration>) -> Self {
+    pub(crate) fn of(file: &File) -> Self {
+        let (tag, modified) = (file.tag(), file.modified);
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
         let seconds = modified.map(|modified| modified.as_secs().min(now));
         let date = seconds.map(|seconds| UNIX_EPOCH + Duration::from_secs(seconds));

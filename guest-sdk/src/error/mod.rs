@@ -1,5 +1,7 @@
 //! Failures, and how they become responses.
 
+mod boxed;
+
 use std::borrow::Cow;
 use std::error::Error as StdError;
 use std::fmt;
@@ -7,7 +9,7 @@ use std::panic::Location;
 
 use http::StatusCode;
 
-use crate::{Request, Response, log, text};
+use crate::log;
 
 /// A `Result` whose error is [`Error`] unless another is named.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -60,6 +62,13 @@ impl Error {
         Self::build(status, None, Some(cause.into()), None)
     }
 
+    /// Replaces what the client is told.
+    #[cfg(feature = "kv")]
+    pub(crate) fn saying(mut self, message: &'static str) -> Self {
+        self.0.message = Some(message.into());
+        self
+    }
+
     fn build(
         status: StatusCode,
         message: Option<Cow<'static, str>>,
@@ -100,7 +109,7 @@ impl Error {
         })
     }
 
-    fn log_once(&mut self) {
+    pub(crate) fn log_once(&mut self) {
         if self.0.status.is_server_error() && !std::mem::replace(&mut self.0.logged, true) {
             log(self.details());
         }
@@ -108,6 +117,7 @@ impl Error {
 }
 
 // This bound, not `E: StdError`, also admits `anyhow::Error`, boxed errors and strings.
+#[cfg(not(feature = "boxed-error"))]
 impl<E: Into<Box<dyn StdError>>> From<E> for Error {
     #[track_caller]
     fn from(cause: E) -> Self {
@@ -171,35 +181,4 @@ mod sealed {
     pub trait Sealed {}
     impl<T, E> Sealed for Result<T, E> {}
     impl<T> Sealed for Option<T> {}
-}
-
-pub(crate) type ErrorHandler = dyn Fn(Error, &Request) -> Result<Response>;
-
-/// Turns the errors of one request into responses.
-pub(crate) struct Recovery<'app> {
-    /// Handlers consume the request, so the error handler needs a copy made beforehand.
-    custom: Option<(&'app ErrorHandler, Request)>,
-}
-
-impl<'app> Recovery<'app> {
-    pub(crate) fn new(handler: Option<&'app ErrorHandler>, req: &Request) -> Self {
-        Self { custom: handler.map(|handler| (handler, req.copy_head())) }
-    }
-
-    pub(crate) fn settle(&self, outcome: Result<Response>) -> Response {
-        outcome.unwrap_or_else(|error| self.recover(error))
-    }
-
-    #[cold]
-    fn recover(&self, mut error: Error) -> Response {
-        error.log_once();
-        if let Some((handler, req)) = &self.custom {
-            match handler(error, req) {
-                Ok(res) => return res,
-                Err(unhandled) => error = unhandled,
-            }
-            error.log_once();
-        }
-        text(error.message()).with_status(error.status())
-    }
 }
