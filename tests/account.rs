@@ -1,6 +1,8 @@
 //! The account example, through the host.
 
-use crate::support::{Browser, Host, Reply, assert_mentions, noise, sha256};
+use crate::support::{
+    Browser, Host, Reply, Upstream, assert_mentions, in_parallel, noise, respond, sha256,
+};
 
 fn log_in(host: &Host, form: &str) -> Reply {
     let request = host.request("POST", "/account/login");
@@ -109,4 +111,59 @@ fn a_browser_logs_in_uploads_a_file_and_logs_out() {
     browser.await_text("h1", "Log in");
     browser.open(&format!("{home}/admin"));
     browser.await_text("h1", "Log in");
+}
+
+#[test]
+fn parallel_updates_of_a_session_all_count_and_none_undoes_a_logout() {
+    let host = Host::demo();
+    let cookie = session(&host, "guest");
+    let post = |path| host.request("POST", path).header("Cookie", &cookie).send();
+    let replies = in_parallel(20, |_| post("/account/like"));
+    assert!(replies.iter().all(|reply| reply.header("set-cookie").unwrap().starts_with(&cookie)));
+    assert_mentions(visit(&host, "/account/", &cookie).text(), &["Likes: 20<"]);
+    in_parallel(20, |n| post(if n == 10 { "/account/logout" } else { "/account/like" }));
+    assert_eq!(visit(&host, "/account/whoami", &cookie).status, 303);
+}
+
+fn logged_in(host: &Host) -> Browser {
+    let browser = Browser::start();
+    browser.open(&format!("http://{}/account", host.address));
+    browser.fill("[name=name]", "guest");
+    browser.fill("[name=password]", "mayfly");
+    browser.click("#login");
+    browser.await_text("h1", "Hello, guest");
+    browser
+}
+
+#[test]
+#[ignore = "needs Chromium; run `cargo xtask interop`"]
+fn a_browser_stays_logged_in_over_parallel_and_aborted_updates() {
+    let host = Host::demo();
+    let browser = logged_in(&host);
+    browser.run(
+        "await Promise.all(Array.from({ length: 20 }, () => fetch('like', { method: 'POST' })))",
+    );
+    browser.click("#like");
+    browser.await_text("#like", "Likes: 21");
+    let name = browser.run(
+        "for (let n = 0; n < 20; n++) {
+           await fetch('like', { method: 'POST', signal: AbortSignal.timeout(n) }).catch(() => {});
+         }
+         return (await fetch('whoami')).text();",
+    );
+    assert_eq!(name, "guest\n");
+}
+
+#[test]
+#[ignore = "needs Chromium; run `cargo xtask interop`"]
+fn a_form_on_another_origin_cannot_act_for_the_user() {
+    let host = Host::demo();
+    let browser = logged_in(&host);
+    // Another port is the same site, so the browser sends the cookie.
+    let form = format!("<form method=post action=http://{}/account/like><button>Win", host.address);
+    browser.open(&Upstream::start(move |_| respond(200, "content-type: text/html\r\n", &form)).url);
+    browser.click("button");
+    browser.await_text("[role=alert]", "other sites");
+    browser.click("nav a");
+    browser.await_text("#like", "Likes: 0");
 }

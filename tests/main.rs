@@ -8,6 +8,7 @@ mod backups;
 mod bundles;
 mod cache;
 mod cli;
+mod club;
 mod components;
 mod compression;
 mod config;

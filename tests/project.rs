@@ -3,7 +3,7 @@
 use std::os::unix::fs::{PermissionsExt, symlink};
 
 use crate::support::outside::shell;
-use crate::support::{Host, Site, assert_mentions};
+use crate::support::{Guest, Host, Site, assert_mentions, entry, eventually};
 
 /// A new project in `my-app`.
 fn project() -> Site {
@@ -23,19 +23,25 @@ fn a_new_project_tests_builds_reloads_on_save_and_shows_its_crashes() {
     // Its build folder lasts between runs, to spare the time.
     let target = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join("project");
     std::fs::create_dir_all(&target).unwrap();
-    let _ = std::fs::remove_file(target.join("wasm32-wasip1/release/my-app.wasm"));
+    for profile in ["release", "dayfly-dev"] {
+        let _ = std::fs::remove_file(target.join(format!("wasm32-wasip1/{profile}/my-app.wasm")));
+    }
     symlink(target, site.path("my-app/target")).unwrap();
     xtask::guests::add_target(xtask::guests::TARGET).unwrap();
     let cargo = |command| {
         shell(&site, &format!("cd my-app; cargo {command} --offline --target-dir target"))
     };
     assert_mentions(&cargo("test"), &["it_greets_by_name ... ok"]);
+    assert_mentions(&site.read("my-app/.gitignore"), &["/session-secret\n"]);
+    assert!(include_str!("../docs/sdk.md").contains("`cargo doc -p dayfly-sdk --no-deps --open`"));
+    cargo("doc -p dayfly-sdk --no-deps");
     assert!(site.run(&["build", "-c", "my-app/modules.toml"]).0);
     assert!(site.run(&["check", "-c", "my-app/modules.toml"]).0);
 
     // With nothing built and nothing that builds, it waits for a save.
     let source = site.read("my-app/src/main.rs");
-    std::fs::remove_file(site.path("my-app/target/wasm32-wasip1/release/my-app.wasm")).unwrap();
+    let optimised = site.path("my-app/target/wasm32-wasip1/release/my-app.wasm");
+    std::fs::rename(&optimised, optimised.with_extension("old")).unwrap();
     site.write("my-app/src/main.rs", format!("{source}\nmod extra;"));
     assert!(!site.run(&["build", "-c", "my-app/modules.toml"]).0);
     let mut host = dev(site);
@@ -65,6 +71,22 @@ fn a_new_project_tests_builds_reloads_on_save_and_shows_its_crashes() {
 
     host.site.write("my-app/src/t", "second");
     host.await_text("/", "second");
+
+    // The quick build is never taken for the optimised one.
+    assert!(!optimised.exists());
+    std::fs::rename(optimised.with_extension("old"), &optimised).unwrap();
+    let check = || host.site.run(&["check", "-c", "my-app/modules.toml"]).1;
+    assert_mentions(&check(), &["older than what `dayfly dev` last built"]);
+    assert!(
+        host.site.run(&["build", "-c", "my-app/modules.toml"]).0 && !check().contains("warning")
+    );
+
+    let deployed = format!("{}.wat", "0".repeat(64));
+    host.site.write(&format!("my-app/{deployed}"), Guest::new().print("<no head>").wat());
+    host.site.write("my-app/modules.toml", entry("/...", &deployed, ""));
+    host.site.write("my-app/src/t", "third");
+    host.await_log("it serves a deployed copy, and not this build");
+    eventually("the malformed output", || host.get("/").text().contains("&lt;no head&gt;"));
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 
 use crate::{Error, IntoResponse, Request, Response, Result, StatusCode};
 
@@ -54,10 +55,32 @@ pub(crate) fn read<T: DeserializeOwned>(req: &Request) -> Result<T> {
     }
     let body = without_mark(req.try_body()?);
     let mut reader = serde_json::Deserializer::from_slice(body);
-    let value =
-        serde_path_to_error::deserialize(&mut reader).map_err(|error| refuse(body, &error))?;
-    reader.end().map_err(|error| malformed(body, &error))?;
-    Ok(value)
+    match serde_path_to_error::deserialize(&mut reader) {
+        Ok(value) => reader.end().map(|()| value).map_err(|error| malformed(body, &error)),
+        Err(error) => match serde_json::from_slice(body) {
+            Ok(mut loose) if error.inner().to_string().contains("floating point") => {
+                make_whole(&mut loose);
+                serde_path_to_error::deserialize(loose).map_err(|error| refuse(body, &error))
+            }
+            _ => Err(refuse(body, &error)),
+        },
+    }
+}
+
+/// To JSON and its schemas `30.0` is an integer, and to serde it is not.
+pub(crate) fn make_whole(value: &mut Value) {
+    const EXACT: f64 = (1_u64 << f64::MANTISSA_DIGITS) as f64;
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(make_whole),
+        Value::Object(fields) => fields.values_mut().for_each(make_whole),
+        _ => {
+            if let Some(number) =
+                value.as_f64().filter(|number| number.fract() == 0.0 && number.abs() < EXACT)
+            {
+                *value = (number as i64).into();
+            }
+        }
+    }
 }
 
 pub(crate) fn is_json(content_type: Option<&str>) -> bool {

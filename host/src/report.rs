@@ -81,6 +81,10 @@ impl Report {
         self.problems.entry(problem).or_insert(earlier);
     }
 
+    pub fn extend(&mut self, problems: impl IntoIterator<Item = Problem>) {
+        problems.into_iter().for_each(|problem| self.push(problem));
+    }
+
     /// Returns the value, or records why there is none.
     pub fn accept<T>(&mut self, result: Result<T, Problem>) -> Option<T> {
         result.map_err(|problem| self.push(problem)).ok()

@@ -8,6 +8,8 @@ use super::{Request, Site, eventually};
 pub struct Browser {
     driver: Server,
     session: String,
+    /// For a test that fails.
+    last_seen: std::cell::RefCell<String>,
 }
 
 impl Browser {
@@ -25,9 +27,10 @@ impl Browser {
         ];
         // Chromium does not start as root with its sandbox on.
         flags.extend(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
-        let mut browser = Self { driver, session: String::new() };
-        let wanted =
-            json!({"capabilities": {"alwaysMatch": {"goog:chromeOptions": {"args": flags}}}});
+        let mut browser = Self { driver, session: String::new(), last_seen: Default::default() };
+        let options =
+            json!({"args": flags, "prefs": {"download.default_directory": browser.downloads()}});
+        let wanted = json!({"capabilities": {"alwaysMatch": {"goog:chromeOptions": options}}});
         browser.session = format!(
             "/{}",
             browser.call("POST", "", wanted).unwrap()["sessionId"].as_str().unwrap()
@@ -37,6 +40,17 @@ impl Browser {
 
     pub fn open(&self, url: &str) {
         self.call("POST", "/url", json!({"url": url})).unwrap();
+    }
+
+    pub fn downloads(&self) -> std::path::PathBuf {
+        self.driver.site.path("data")
+    }
+
+    /// Runs the body of an async function in the page.
+    #[track_caller]
+    pub fn run(&self, body: &str) -> Value {
+        let script = format!("return (async () => {{ {body} }})()");
+        self.call("POST", "/execute/sync", json!({"script": script, "args": []})).unwrap()
     }
 
     #[track_caller]
@@ -56,7 +70,9 @@ impl Browser {
         let script = json!({"script": "return document.querySelector(arguments[0])?.innerText", "args": [selector]});
         eventually(&format!("{selector} to show {text:?}"), || {
             let shown = self.call("POST", "/execute/sync", script.clone());
-            shown.is_ok_and(|shown| shown.as_str().is_some_and(|shown| shown.contains(text)))
+            *self.last_seen.borrow_mut() =
+                shown.unwrap_or_default().as_str().unwrap_or_default().into();
+            self.last_seen.borrow().contains(text)
         });
     }
 
@@ -85,6 +101,7 @@ impl Browser {
 
 impl Drop for Browser {
     fn drop(&mut self) {
+        eprintln!("The browser last showed: {:.2000}", self.last_seen.borrow());
         let _ = self.call("DELETE", "", json!({}));
     }
 }

@@ -25,7 +25,10 @@ pub fn login(req: &Request, name: &str, problem: Option<&str>) -> Response {
 }
 
 pub fn home(req: &Request, user: &User) -> Response {
-    let body = r#"<p>Your session is in a store, so logging out ends it for good.</p>
+    let likes = user.likes;
+    let body = format!(
+        r#"<p>Your session is in a store, so logging out ends it for good.</p>
+<form method="post" action="like"><button id="like">Likes: {likes}</button></form>
 <form method="post" action="upload" enctype="multipart/form-data">
   <label>A file of up to 1 MiB <input name="file" type="file" required></label>
   <button id="upload">Upload</button>
@@ -34,8 +37,9 @@ pub fn home(req: &Request, user: &User) -> Response {
   <a href="whoami">Who am I?</a>
   <a href="admin">Admin page</a>
   <form method="post" action="logout"><button id="logout">Log out</button></form>
-</nav>"#;
-    page(req, &format!("Hello, {}", user.name), body)
+</nav>"#
+    );
+    page(req, &format!("Hello, {}", user.name), &body)
 }
 
 pub fn admin(req: &Request) -> Response {

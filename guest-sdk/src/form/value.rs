@@ -138,7 +138,8 @@ impl<'de> de::Deserializer<'de> for Values<'de> {
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, FormError> {
         let one =
             Self { items: &[], files: &[], hint: Hint { is_list: false, ..self.hint }, ..self };
-        if takes_files::<V::Value>() && (self.is_blank() || !self.files.is_empty()) {
+        // Text is no file. Swagger UI sends some for an input that was left empty.
+        if takes_files::<V::Value>() {
             let files = self.files.chunks(1).map(|files| Self { files, ..one });
             return SeqDeserializer::new(files).deserialize_any(visitor);
         }

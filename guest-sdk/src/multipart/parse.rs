@@ -90,14 +90,9 @@ struct Head<'a> {
 
 /// A part's headers, and their length with the blank line.
 fn head(part: &[u8]) -> Result<(Head<'_>, usize)> {
-    let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
-    let parsed = httparse::parse_headers(&part[..part.len().min(MAX_HEAD_BYTES)], &mut headers)
-        .map_err(|error| malformed(&format!("a part's headers cannot be read ({error})")))?;
-    let httparse::Status::Complete((length, headers)) = parsed else {
-        return Err(malformed("a part's headers do not end with a blank line within 8 KiB"));
-    };
+    let (headers, length) = headers(&part[..part.len().min(MAX_HEAD_BYTES)])?;
     let header = |name: &str| {
-        headers.iter().find(|header| header.name.eq_ignore_ascii_case(name)).map(|it| it.value)
+        headers.iter().find(|(known, _)| known.eq_ignore_ascii_case(name.as_bytes())).map(|it| it.1)
     };
 
     let disposition = String::from_utf8_lossy(header("content-disposition").unwrap_or_default());
@@ -110,8 +105,28 @@ fn head(part: &[u8]) -> Result<(Head<'_>, usize)> {
     let filename = extended_filename(rest).or_else(|| find("filename"));
     let content_type = header("content-type")
         .and_then(|value| str::from_utf8(value).ok())
-        .filter(|value| !value.is_empty());
+        .filter(|value| !value.is_empty() && !value.contains(char::is_control));
     Ok((Head { name, filename, content_type }, length))
+}
+
+type Header<'a> = (&'a [u8], &'a [u8]);
+
+/// Unlike HTTP's, these may hold control characters: browsers escape only line breaks in a name.
+fn headers(head: &[u8]) -> Result<(Vec<Header<'_>>, usize)> {
+    let (mut headers, mut length) = (Vec::new(), 0);
+    for line in head.split_inclusive(|byte| *byte == b'\n').filter(|line| line.ends_with(b"\n")) {
+        length += line.len();
+        if matches!(line, b"\r\n" | b"\n") {
+            return Ok((headers, length));
+        }
+        let colon = memchr::memchr(b':', line)
+            .filter(|colon| line[..*colon].iter().all(u8::is_ascii_graphic));
+        let Some(colon) = colon.filter(|_| headers.len() < MAX_HEADERS) else {
+            return Err(malformed("a part's headers cannot be read, or are over 16"));
+        };
+        headers.push((&line[..colon], line[colon + 1..].trim_ascii()));
+    }
+    Err(malformed("a part's headers do not end with a blank line within 8 KiB"))
 }
 
 /// `filename*=UTF-8''…`, which RFC 7578 forbids and some libraries send.

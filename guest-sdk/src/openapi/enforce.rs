@@ -45,7 +45,10 @@ fn positional(req: &Request, schema: &Value) -> Result<(), Fault> {
 /// A body of another type, or one that is malformed, is left for the argument to refuse.
 pub(super) fn body(req: &Request, schema: &Value) -> Result<()> {
     let value = if json::is_json(req.header("content-type")) {
-        serde_json::from_slice(json::without_mark(req.try_body()?)).unwrap_or_default()
+        let mut value =
+            serde_json::from_slice(json::without_mark(req.try_body()?)).unwrap_or_default();
+        json::make_whole(&mut value);
+        value
     } else {
         req.sent_form().map(|sent| typed(&sent, schema)).unwrap_or_default()
     };

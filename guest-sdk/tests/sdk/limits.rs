@@ -100,6 +100,12 @@ fn json_is_held_to_the_limits_of_the_variant_that_it_is() {
         send("/tree", "application/json", &body.to_string())
     };
     assert_eq!(tree("Large"), "204 ");
+    let whole =
+        |size| send("/tree", "application/json", &format!(r#"{{"kind":"Leaf","size":{size}}}"#));
+    assert_eq!(
+        ["9.0", "1e1", "0.5"].map(|size| whole(size)[..3].to_owned()),
+        ["204", "422", "422"]
+    );
     assert_eq!(tree("Leaf"), "422 The field `parts[1].size` is invalid: it must be at most 9");
     assert_eq!(
         send("/", "application/json", "[1,null,[],true]"),

@@ -8,7 +8,7 @@ use clap::Args;
 
 use super::load::{LoadArgs, Purpose, standard_cache};
 use super::serve::{Mode, ServeArgs};
-use crate::project::Builder;
+use crate::project::{Builder, Goal};
 use crate::watch::{self, Watched};
 
 #[derive(Args)]
@@ -24,6 +24,7 @@ impl DevArgs {
         let builder = Arc::new(Builder::new(
             &self.load.config,
             self.load.cache_dir.clone().or_else(standard_cache),
+            Goal::Try,
         )?);
         while !builder.try_build() && !self.has_earlier_build()? {
             while builder.changed_files().is_none() {

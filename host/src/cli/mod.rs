@@ -115,7 +115,8 @@ fn run(cli: Cli) -> Result<()> {
             say(format_args!("Made {0}. Serve it with:\n\n  cd {0}\n  dayfly dev", name.display()));
         }
         Command::Build { config, cache_dir } => {
-            project::Builder::new(&config, cache_dir.or_else(load::standard_cache))?.build()?;
+            let cache = cache_dir.or_else(load::standard_cache);
+            project::Builder::new(&config, cache, project::Goal::Deploy)?.build()?;
         }
         Command::Dev(dev) => dev.run()?,
         Command::Check(args) => {
@@ -140,6 +141,9 @@ fn run(cli: Cli) -> Result<()> {
 }
 
 fn read_module(file: &Path) -> Result<Vec<u8>> {
+    if let Some(warning) = crate::loader::quick::staleness(file) {
+        complain(format_args!("warning: {warning}"));
+    }
     file::read(file, Limit::ANY_MODULE)
         .map_err(|error| anyhow!("cannot read {}: {}", file.display(), cause(&error)))
 }

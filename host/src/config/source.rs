@@ -1,12 +1,14 @@
 //! Where a module comes from.
 
 use std::net::Ipv6Addr;
+use std::path::Path;
 
 use oci_spec::distribution::Reference;
 use toml_edit::Item;
 use url::Url;
 
 use super::value;
+use crate::digest::Digest;
 use crate::report::Problem;
 
 pub const LEAVING_BINDLE: &str = "Bindle is no longer maintained. Export the bindle's parcels \
@@ -27,6 +29,14 @@ pub enum Place {
 }
 
 impl Source {
+    /// Whether it is a copy that a deploy has stored, which is named by its digest.
+    pub fn is_deployed(&self) -> bool {
+        Path::new(&self.written)
+            .file_stem()
+            .and_then(|stem| Digest::from_hex(stem.to_str()?))
+            .is_some()
+    }
+
     pub(super) fn parse(item: &Item) -> Result<Self, Problem> {
         let written = value::path(item)?;
         let (scheme, rest) = written.split_once(':').unwrap_or_default();

@@ -52,10 +52,11 @@ fn page(status: StatusCode, route: &str, transcript: &Transcript) -> Response<Co
     let page = format!(
         "<!doctype html>\n<html lang=en>\n<meta name=viewport content='width=device-width'>\n\
          <title>{status}</title>\n<style>{STYLE}</style>\n\
-         <h1>{status}</h1>\n<p>The guest on <code>{}</code> failed: {}</p>\n{}{}\
+         <h1>{status}</h1>\n<p>The guest on <code>{}</code> failed: {}</p>\n{}{}{}\
          <footer>Only <code>dayfly dev</code> shows this page. Save a fix, and reload.</footer>\n",
         escape(route),
         escape(cause),
+        section("Its output", &story.output),
         section("Its stderr", &story.stderr),
         section("Backtrace", backtrace),
     );

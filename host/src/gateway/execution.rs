@@ -36,8 +36,7 @@ pub async fn respond(
         stdout: input.stdout.clone(),
         run: Some(start(function.clone(), id.clone(), input)),
         must_finish: !matches!(*method, Method::GET | Method::HEAD),
-        reader: (!matches!(function.protocol, Protocol::WasiHttp(_)))
-            .then(|| HeadReader::new(limit)),
+        reader: (!matches!(function.protocol, Protocol::WasiHttp)).then(|| HeadReader::new(limit)),
         output: None,
         hold: None,
     };
@@ -50,6 +49,11 @@ pub async fn respond(
             let what =
                 if execution.reader.is_some() { "a CGI response" } else { "a whole response" };
             report(program, transcript.as_ref(), format_args!("its output is not {what}: {cause}"));
+            if let Some((transcript, reader)) = transcript.as_ref().zip(execution.reader.as_ref()) {
+                let output = String::from_utf8_lossy(reader.rejected()).into_owned();
+                transcript.story().output =
+                    format!("{:.8192}", program.grants.without_secrets(output));
+            }
             StatusCode::BAD_GATEWAY
         }
     });

@@ -17,7 +17,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::request::Parts;
-use http::{Response, StatusCode};
+use http::{Response, StatusCode, header};
 
 pub use origin::{Origin, Peer};
 pub use stream::Stream;
@@ -47,6 +47,7 @@ pub struct Function {
     pub program: Arc<Program>,
     /// Those of its `[[module]]`, in all its versions.
     pub stats: Arc<Stats>,
+    pub passes_authorization: bool,
     /// Only under `dayfly dev`.
     pub shows_crashes: bool,
 }
@@ -54,7 +55,7 @@ pub struct Function {
 pub enum Protocol {
     Cgi(cgi::Script),
     Scgi(scgi::Server),
-    WasiHttp(wasi_http::Handler),
+    WasiHttp,
 }
 
 pub enum Content {
@@ -85,11 +86,21 @@ impl Function {
                 input.arguments = server.arguments.clone();
                 input.stdin = server.stdin(request, input.stdin);
             }
-            Protocol::WasiHttp(handler) => {
-                let head = handler.request(&self.route, request);
+            Protocol::WasiHttp => {
+                let head = wasi_http::request(self, request);
                 input.request = Some(Box::new(head.map_err(|_| StatusCode::BAD_REQUEST)?));
             }
         }
-        execution::respond(self, &request.head.method, request.id, input).await
+        let outcome = execution::respond(self, &request.head.method, request.id, input).await;
+        if outcome.as_ref().is_ok_and(|response| response.status() == StatusCode::UNAUTHORIZED)
+            && !self.passes_authorization
+            && request.head.headers.contains_key(header::AUTHORIZATION)
+        {
+            self.program.grants.warn(
+                "it answered 401 without seeing the request's Authorization header; \
+                 to pass that on, set `pass_authorization = true`",
+            );
+        }
+        outcome
     }
 }

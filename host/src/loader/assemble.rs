@@ -11,7 +11,6 @@ use crate::bundle::is_same_place;
 use crate::config::Entry;
 use crate::digest::Digest;
 use crate::gateway::cgi::Script;
-use crate::gateway::wasi_http::Handler;
 use crate::gateway::{Function, Protocol, scgi};
 use crate::metrics::Stats;
 use crate::quota::Quota;
@@ -73,9 +72,7 @@ impl Assembler {
             let stderr_file = stderr_file(options, &route)?;
             let grants = Grants { route: route.to_string(), stderr_file, ..shared.clone() };
             let protocol = match kind {
-                Kind::Handler => {
-                    Protocol::WasiHttp(Handler { pass_authorization: entry.pass_authorization })
-                }
+                Kind::Handler => Protocol::WasiHttp,
                 _ if entry.speaks_scgi() => {
                     Protocol::Scgi(scgi::Server::new(&route, environment, &entry)?)
                 }
@@ -93,6 +90,7 @@ impl Assembler {
                 protocol,
                 stats: stats.clone(),
                 program: Arc::new(program),
+                passes_authorization: entry.pass_authorization,
                 shows_crashes: options.is_dev,
                 mount: entry.route.value.clone(),
                 route,

@@ -1,9 +1,6 @@
 //! Warns of settings that load, but may not do what their author expects.
 
-use std::path::Path;
-
 use crate::config::{Config, Entry, ServerLimits};
-use crate::digest::Digest;
 use crate::gateway::cgi::{OWN_VARIABLES, lets_client_pass_options};
 use crate::report::{Problem, Report};
 use crate::routes::{HEALTH, Pattern, Routes};
@@ -80,10 +77,7 @@ impl Order {
             return Some(Problem::warning(format!("it is ignored, as line {line} has it too")));
         }
         // What a deploy appended was never read by WAGI.
-        let stem =
-            Path::new(&entry.module.value.written).file_stem().and_then(|stem| stem.to_str());
-        let was_deployed = stem.and_then(Digest::from_hex).is_some();
-        let (wider, line) = self.0.wider(route).filter(|_| !was_deployed)?;
+        let (wider, line) = self.0.wider(route).filter(|_| !entry.module.value.is_deployed())?;
         let warning =
             format!("it wins over \"{wider}\" on line {line}, where WAGI took the first match");
         Some(Problem::warning(warning).help("put the more specific route first to silence this"))

@@ -12,6 +12,7 @@ mod modules;
 mod pack;
 mod paths;
 mod progress;
+pub mod quick;
 mod resolve;
 mod snapshots;
 mod stores;
@@ -158,6 +159,12 @@ impl Loader {
             let mut paths = Paths { config: &self.options.config, inputs: &mut inputs };
             let mut resolved = resolve::resolve(entry, &mut paths, &mut report);
             resolved.environment.extend(shared.clone());
+            if let Some(file) = &mut resolved.file {
+                match self.options.is_dev {
+                    true => *file = quick::beside(file).unwrap_or(file.clone()),
+                    false => report.extend(quick::staleness(file)),
+                }
+            }
             let digest = fetch(&mut self.modules, &mut batch, &resolved, paths, &mut report);
             entries.push((resolved, digest));
         }

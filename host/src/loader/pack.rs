@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::paths::Paths;
-use super::{BUILD, Draft};
+use super::{BUILD, Draft, quick};
 use crate::bundle::{self, Bundle, Keys, Volume, is_same_place};
 use crate::config::{Entry, Place, Setting};
 use crate::file::{self, Limit};
@@ -73,7 +73,9 @@ fn write(
             Problem::error(format!("{name} is in a registry")).help("only a file can be packed")
         );
     };
-    let file = file::read(&paths.find(written).0, Limit::ANY_MODULE);
+    let (path, _) = paths.find(written);
+    report.extend(quick::staleness(&path));
+    let file = file::read(&path, Limit::ANY_MODULE);
     let file = file.map_err(|error| paths.unreadable(name, written, &error, BUILD))?;
     let binary = to_binary(&file).map_err(|problem| problem.about(name))?;
     let mut bundle =

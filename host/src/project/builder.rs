@@ -12,6 +12,7 @@ use anyhow::{Result, bail, ensure};
 use super::javascript::Npm;
 use super::python::{Pip, REQUIREMENTS};
 use super::rust::Cargo;
+use crate::loader::read_config;
 use crate::report::cause;
 use crate::watch::{Inputs, Trigger, Watched};
 
@@ -33,7 +34,17 @@ pub trait Toolchain: Send + Sync {
     }
 }
 
+/// What a build is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Goal {
+    Deploy,
+    /// Under `dayfly dev`, where a quick build beats a fast one.
+    Try,
+}
+
 pub struct Builder {
+    config: PathBuf,
+    goal: Goal,
     folder: PathBuf,
     toolchain: Box<dyn Toolchain>,
     /// As they were when the last build began.
@@ -43,11 +54,11 @@ pub struct Builder {
 impl Builder {
     /// For the project that `config` lies in. It fails if the project's tools are missing.
     /// `cache` is the compile cache.
-    pub fn new(config: &Path, cache: Option<PathBuf>) -> Result<Self> {
+    pub fn new(config: &Path, cache: Option<PathBuf>, goal: Goal) -> Result<Self> {
         let folder = std::path::absolute(config)?.with_file_name("");
         let has = |name| folder.join(name).exists();
         let toolchain: Box<dyn Toolchain> = if has("Cargo.toml") {
-            Box::new(Cargo::new(&folder, config)?)
+            Box::new(Cargo::new(&folder, config, goal)?)
         } else if has(REQUIREMENTS) && (has("dayfly/serve.py") || !has("package.json")) {
             Box::new(Pip { config: config.to_owned(), cache })
         } else if has("package.json") {
@@ -59,7 +70,7 @@ impl Builder {
                 folder.display()
             );
         };
-        Ok(Self { folder, toolchain, sources: Mutex::default() })
+        Ok(Self { config: config.to_owned(), goal, folder, toolchain, sources: Mutex::default() })
     }
 
     pub fn build(&self) -> Result<()> {
@@ -69,7 +80,23 @@ impl Builder {
         let outcome = self.toolchain.build(&self.folder);
         // A first build tells of files outside the folder, or included as data.
         self.note_dependencies(&mut sources);
-        outcome.map(|()| tracing::info!("built in {:.1}s", start.elapsed().as_secs_f32()))
+        outcome?;
+        tracing::info!("built in {:.1}s", start.elapsed().as_secs_f32());
+        if self.goal == Goal::Try {
+            self.warn_of_deployed_copies();
+        }
+        Ok(())
+    }
+
+    fn warn_of_deployed_copies(&self) {
+        let entries = read_config(&self.config).map(|config| config.entries).unwrap_or_default();
+        for entry in entries.iter().filter(|entry| entry.module.value.is_deployed()) {
+            tracing::warn!(
+                route = %entry.route.value,
+                "it serves a deployed copy, and not this build; point its `module` in {} back at the build",
+                self.config.display()
+            );
+        }
     }
 
     /// As `build`, for a host that carries on after a failure. Says whether it succeeded.

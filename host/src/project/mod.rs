@@ -7,7 +7,7 @@ mod rust;
 mod rustup;
 mod scaffold;
 
-pub use builder::Builder;
+pub use builder::{Builder, Goal};
 pub use scaffold::create;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]

@@ -10,16 +10,22 @@ use anyhow::{Context, Result, ensure};
 use include_dir::{Dir, include_dir};
 use toml_edit::{DocumentMut, value};
 
-use super::builder::{Toolchain, run};
+use super::builder::{Goal, Toolchain, run};
 use super::rustup;
-use super::scaffold::{Files, copies};
+use super::scaffold::{Files, PRIVATE, copies};
 use crate::file::{self, Limit};
+use crate::loader::quick;
 
 static SDK_SOURCE: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/sdk/src");
 
 /// Cargo refuses these for a program, or the SDK has the name.
 const RESERVED: [&str; 7] =
     ["build", "deps", "examples", "incremental", "test", "dayfly-sdk", "dayfly_sdk"];
+
+/// The quick profile. It is given on the command line, so that no project has to know of it. A
+/// little optimisation makes a module so much smaller that the host is done with it sooner.
+const QUICK: [&str; 5] =
+    ["inherits='release'", "lto='off'", "opt-level=1", "codegen-units=256", "incremental=true"];
 
 pub fn files(name: &str) -> Result<Files> {
     ensure!(
@@ -30,7 +36,7 @@ pub fn files(name: &str) -> Result<Files> {
         ("Cargo.toml", include_str!("../../template/rust/manifest.toml").replace("{name}", name)),
         ("modules.toml", include_str!("../../template/rust/modules.toml").replace("{name}", name)),
         ("src/main.rs", include_str!("../../template/rust/main.rs").into()),
-        (".gitignore", "/target\n/.dayfly\n/token\n".into()),
+        (".gitignore", format!("/target\n{PRIVATE}")),
         ("dayfly-sdk/Cargo.toml", sdk_manifest()?),
         ("dayfly-sdk/build.rs", include_str!("../../sdk/build.rs").into()),
         ("dayfly-sdk/LICENSE-MIT", include_str!("../../LICENSE-MIT").into()),
@@ -61,42 +67,49 @@ fn sdk_manifest() -> Result<String> {
 
 pub struct Cargo {
     target: &'static str,
+    profile: &'static str,
 }
 
 impl Cargo {
     /// Builds a component if `config` looks for one.
-    pub fn new(folder: &Path, config: &Path) -> Result<Self> {
+    pub fn new(folder: &Path, config: &Path, goal: Goal) -> Result<Self> {
         let text = file::read(config, Limit::CONFIG).unwrap_or_default();
         let is_named =
             |target: &str| String::from_utf8_lossy(&text).contains(&format!("target/{target}/"));
         let wants_component = is_named("wasm32-wasip2") && !is_named("wasm32-wasip1");
         let target = if wants_component { "wasm32-wasip2" } else { "wasm32-wasip1" };
-        rustup::add_target(folder, target).map(|()| Self { target })
+        let profile = if goal == Goal::Try { quick::PROFILE } else { "release" };
+        rustup::add_target(folder, target).map(|()| Self { target, profile })
     }
 }
 
 impl Toolchain for Cargo {
     fn build(&self, folder: &Path) -> Result<()> {
+        let settings =
+            QUICK.map(|setting| format!("--config=profile.{}.{setting}", quick::PROFILE));
         // Whatever CARGO_TARGET_DIR says, as modules.toml looks in `target`.
-        run(
-            folder,
-            "cargo",
-            &["build", "--release", "--target", self.target, "--target-dir", "target"],
-        )
+        let mut arguments = vec![
+            "build",
+            "--profile",
+            self.profile,
+            "--target",
+            self.target,
+            "--target-dir",
+            "target",
+        ];
+        arguments
+            .extend(settings.iter().map(String::as_str).filter(|_| self.profile == quick::PROFILE));
+        run(folder, "cargo", &arguments)
     }
 
     fn is_source(&self, file: &Path) -> bool {
         file.extension().is_some_and(|kind| kind == "rs") || file.ends_with("Cargo.toml")
     }
 
-    /// From the Makefile rules that Cargo leaves beside its output.
     fn dependencies(&self, folder: &Path) -> Vec<PathBuf> {
-        let output = fs::read_dir(folder.join(format!("target/{}/release", self.target)));
+        let output = fs::read_dir(folder.join(format!("target/{}/{}", self.target, self.profile)));
         let rules = output.into_iter().flatten().flatten().map(|file| file.path());
         let rules = rules.filter(|path| path.extension().is_some_and(|kind| kind == "d"));
-        let text: String = rules.filter_map(|path| fs::read_to_string(path).ok()).collect();
-        let text = text.replace("\\ ", "\0");
-        let words = text.split_whitespace().filter(|word| !word.ends_with(':'));
-        words.map(|word| folder.join(word.replace('\0', " "))).collect()
+        rules.flat_map(|rule| quick::sources(&rule)).map(|source| folder.join(source)).collect()
     }
 }

@@ -9,6 +9,9 @@ use include_dir::Dir;
 use super::{Language, javascript, python, rust};
 use crate::report::cause;
 
+/// For .gitignore: the state folder, and the secrets that the manual has its readers make.
+pub const PRIVATE: &str = "/.dayfly\n/.env\n/session-secret\n/token\n";
+
 /// Paths in the project, with their content.
 pub type Files = Vec<(PathBuf, String)>;
 
@@ -41,7 +44,7 @@ pub fn create(folder: &Path, language: Language) -> Result<()> {
 /// `ignored` is what Git is to leave out, besides the host's own files.
 pub fn from_template(template: &Dir<'_>, ignored: &str) -> Files {
     let files = copies(template).into_iter();
-    files.chain([(".gitignore".into(), format!("{ignored}/.dayfly\n/token\n"))]).collect()
+    files.chain([(".gitignore".into(), [ignored, PRIVATE].concat())]).collect()
 }
 
 pub fn copies(folder: &Dir<'_>) -> Files {

@@ -45,6 +45,11 @@ impl HeadReader {
         if self.bytes.len() >= self.limit { Err(Malformed::TooLarge) } else { Ok(None) }
     }
 
+    /// All that has been written, unless it has made a head.
+    pub fn rejected(&self) -> &[u8] {
+        &self.bytes
+    }
+
     /// What is wrong, given that the guest has ended without a whole head.
     pub fn at_end(&self) -> Malformed {
         if self.bytes.is_empty() { Malformed::Empty } else { Malformed::Unfinished }

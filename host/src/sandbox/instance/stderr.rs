@@ -34,14 +34,11 @@ impl Stderr {
         Self { transcript, ..Self::default() }
     }
 
-    pub fn switch_to(&mut self, channel: Channel, grants: &Grants) {
+    pub fn write_to(&mut self, channel: Channel, bytes: &[u8], grants: &Grants) {
         if channel != self.channel {
             self.flush(grants);
             self.channel = channel;
         }
-    }
-
-    pub fn write(&mut self, bytes: &[u8], grants: &Grants) {
         if self.capped {
             return;
         }

@@ -10,6 +10,8 @@ pub struct Story {
     /// Capped, and without secrets, as in the log.
     pub stderr: String,
     pub failure: String,
+    /// The start of its output, if that is no response.
+    pub output: String,
     pub(super) is_unlogged: bool,
 }
 

@@ -111,8 +111,7 @@ impl OutputStream for LogStream {
 
     fn write(&mut self, bytes: Bytes) -> StreamResult<()> {
         let mut lines = self.0.lines.lock().unwrap_or_else(PoisonError::into_inner);
-        lines.switch_to(self.1, &self.0.program.grants);
-        lines.write(&bytes, &self.0.program.grants);
+        lines.write_to(self.1, &bytes, &self.0.program.grants);
         Ok(())
     }
 

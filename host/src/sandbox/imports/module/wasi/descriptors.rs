@@ -8,17 +8,22 @@ use crate::sandbox::imports::files::Allowance;
 use crate::sandbox::imports::module::State;
 
 const TOO_MANY_OPEN_FILES: i32 = 33;
+/// A second way to the response, far from the numbers that files get. docs/cgi.md has its rules.
+const RESPONSE: u32 = 0x4000_0001;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stream {
     Stdin,
     Stdout,
     Stderr,
+    /// Stdout, once the response has gone another way.
+    Printed,
 }
 
 pub struct Descriptors {
     /// The numbers of stdin, stdout and stderr, while they are open.
     streams: [Option<u32>; 3],
+    has_used_response: bool,
     /// The numbers of what `path_open` gave.
     files: Vec<u32>,
     allowance: Allowance,
@@ -27,7 +32,12 @@ pub struct Descriptors {
 impl Default for Descriptors {
     fn default() -> Self {
         let streams = [Some(0), Some(1), Some(2)];
-        Self { streams, files: Vec::new(), allowance: Allowance::default() }
+        Self {
+            streams,
+            has_used_response: false,
+            files: Vec::new(),
+            allowance: Allowance::default(),
+        }
     }
 }
 
@@ -35,6 +45,19 @@ impl Descriptors {
     pub fn stream(&self, fd: u32) -> Option<Stream> {
         let index = self.streams.iter().position(|number| *number == Some(fd))?;
         Some([Stream::Stdin, Stream::Stdout, Stream::Stderr][index])
+    }
+
+    /// As `stream`, for a write.
+    pub fn target(&mut self, fd: u32) -> Option<Stream> {
+        if fd == RESPONSE {
+            self.has_used_response = true;
+            return Some(Stream::Stdout);
+        }
+        match self.stream(fd)? {
+            Stream::Stdout if self.has_used_response => Some(Stream::Printed),
+            Stream::Stdin => None,
+            stream => Some(stream),
+        }
     }
 
     fn closed(&mut self, fd: u32) {
@@ -85,7 +108,8 @@ async fn fd_renumber(mut caller: Caller<'_, State>, from: u32, to: u32) -> Resul
 }
 
 fn note_end_of_output(state: &State) {
-    if state.descriptors.streams[Stream::Stdout as usize].is_none() {
+    let Descriptors { streams, has_used_response, .. } = state.descriptors;
+    if streams[Stream::Stdout as usize].is_none() && !has_used_response {
         state.input.stdout.close(None);
     }
 }

@@ -10,6 +10,7 @@ use super::{SUCCESS, stock};
 use crate::sandbox::Input;
 use crate::sandbox::imports::module::State;
 use crate::sandbox::imports::module::memory;
+use crate::sandbox::instance::Channel;
 use crate::strings::Strings;
 
 pub fn add_to(linker: &mut Linker<State>, module: &str) -> Result<()> {
@@ -85,7 +86,7 @@ async fn fd_write(mut caller: Caller<'_, State>, call: Transfer) -> Result<i32> 
     let (fd, list, count, result_at) = call;
     let (memory, state) = State::of(&mut caller)?;
     state.limiter.pace().await;
-    let Some(stream @ (Stream::Stdout | Stream::Stderr)) = state.descriptors.stream(fd) else {
+    let Some(stream) = state.descriptors.target(fd) else {
         return Box::pin(stock::fd_write(state, memory, call)).await;
     };
     state.stock.take_fault().map_or(Ok(()), Err)?;
@@ -96,7 +97,8 @@ async fn fd_write(mut caller: Caller<'_, State>, call: Transfer) -> Result<i32> 
         total = sum;
         match stream {
             Stream::Stdout => state.input.stdout.write(bytes).await,
-            _ => state.stderr.write(bytes, &state.program.grants),
+            Stream::Printed => state.stderr.write_to(Channel::Stdout, bytes, &state.program.grants),
+            _ => state.stderr.write_to(Channel::Stderr, bytes, &state.program.grants),
         }
     }
     memory::write_u32(memory, result_at, total)?;
