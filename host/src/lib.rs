@@ -23,6 +23,7 @@ mod registry;
 mod report;
 mod routes;
 mod sandbox;
+mod schedule;
 mod server;
 mod services;
 mod strings;

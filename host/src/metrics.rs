@@ -1,7 +1,8 @@
 //! Counts what happens, with three atomic additions for each request.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{LazyLock, OnceLock};
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock, Mutex, OnceLock, PoisonError};
 use std::time::Duration;
 
 /// The upper bounds of the latency histogram, in microseconds.
@@ -43,9 +44,34 @@ pub struct Stats {
     pub timeouts: Counter,
     pub overload_refusals: Counter,
     pub body_refusals: Counter,
+    /// By the path that is run.
+    runs: Mutex<BTreeMap<String, Arc<Runs>>>,
+}
+
+/// The scheduled runs of one path.
+#[derive(Default)]
+pub struct Runs {
+    pub is_running: AtomicBool,
+    pub ok: Counter,
+    pub failed: Counter,
+    /// Those that came while the last still ran.
+    pub skipped: Counter,
+    /// Those that another host made.
+    pub elsewhere: Counter,
+    /// When this host's last was due, and how it ended.
+    pub last: Mutex<Option<(jiff::Timestamp, String)>>,
 }
 
 impl Stats {
+    pub fn runs(&self, path: &str) -> Arc<Runs> {
+        self.runs
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .entry(path.into())
+            .or_default()
+            .clone()
+    }
+
     pub fn observe(&self, status: u16, latency: Duration) {
         let status = usize::from(status % 1000);
         let hundred =

@@ -5,10 +5,12 @@ use std::fmt;
 use std::sync::Arc;
 
 use crate::bundle::Unpacked;
+use crate::config::Schedule;
 use crate::digest::Digest;
 use crate::gateway::Function;
 use crate::routes::{Pattern, Routes};
 use crate::sandbox::Compiled;
+use crate::services::kv::Store;
 
 pub struct Module {
     pub digest: Digest,
@@ -36,6 +38,9 @@ pub struct Mount {
     pub module: Arc<Module>,
     /// Its own route, and those that it declares.
     pub functions: Vec<Arc<Function>>,
+    pub schedules: Vec<Schedule>,
+    /// The store in whose Redis hosts agree on who runs those.
+    pub arbiter: Option<Arc<Store>>,
 }
 
 #[derive(Default)]
@@ -82,15 +87,27 @@ impl Table {
     }
 }
 
+impl Mount {
+    /// Which of its own routes serves `path`.
+    pub fn function(&self, path: &str) -> Option<&Arc<Function>> {
+        let mut routes = Routes::default();
+        self.functions.iter().for_each(|function| routes.insert(&function.route, function));
+        routes.find(self.route.host().unwrap_or_default(), path).copied()
+    }
+}
+
 /// The route table, for the operator. It shows no variables.
 impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let width =
             self.mounts().map(|mount| mount.route.to_string().len()).max().unwrap_or(0).min(40);
-        for Mount { route, source, module, functions } in self.mounts() {
+        for Mount { route, source, module, functions, schedules, .. } in self.mounts() {
             writeln!(f, "  {route:width$}  {}  {source}", module.digest.short())?;
             for declared in functions.iter().rev().filter(|function| function.route != *route) {
                 writeln!(f, "    {}", declared.route)?;
+            }
+            for schedule in schedules {
+                writeln!(f, "    POST {}, {}", schedule.target.path(), schedule.text)?;
             }
         }
         Ok(())

@@ -1,5 +1,6 @@
 //! Writes the counts in Prometheus's text format. docs/operating.md lists them.
 
+use std::collections::BTreeSet;
 use std::fmt::{Display, Write};
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -57,15 +58,44 @@ pub fn render(table: &Table, sandbox: &Sandbox) -> String {
         "Requests that count against a route's max_concurrency",
     );
     quotas.iter().for_each(|(route, quota)| page.sample("", route, quota.instances.inside()));
+    page.family(
+        "scheduled_runs_total",
+        "counter",
+        "Times that a schedule was due, by what came of it",
+    );
+    for (mount, function) in
+        table.mounts().filter_map(|mount| Some((mount, mount.functions.first()?)))
+    {
+        for path in
+            BTreeSet::from_iter(mount.schedules.iter().map(|schedule| schedule.target.as_str()))
+        {
+            let (runs, labels) = (
+                function.stats.runs(path),
+                format!("{},path={}", label(&mount.route.to_string()), quoted(path)),
+            );
+            for (outcome, counter) in [
+                ("ok", &runs.ok),
+                ("failed", &runs.failed),
+                ("skipped", &runs.skipped),
+                ("elsewhere", &runs.elsewhere),
+            ] {
+                page.sample("", &format!("{labels},outcome=\"{outcome}\""), counter.get());
+            }
+        }
+    }
     page.family("deploys_total", "counter", "Changes to what is served, however they came");
     page.sample("", "outcome=\"live\"", DEPLOYS.get());
     page.sample("", "outcome=\"failed\"", FAILED_DEPLOYS.get());
     page.text
 }
 
-/// A route holds no control character, so only these two need an escape.
 fn label(route: &str) -> String {
-    format!("route=\"{}\"", route.replace('\\', r"\\").replace('"', "\\\""))
+    format!("route={}", quoted(route))
+}
+
+/// A route or a path holds no control character, so only these two need an escape.
+fn quoted(text: &str) -> String {
+    format!("\"{}\"", text.replace('\\', r"\\").replace('"', "\\\""))
 }
 
 #[derive(Default)]

@@ -12,6 +12,7 @@ use crate::loader::{Loaded, Loader, Options};
 /// What serving adds to a load.
 #[derive(Default)]
 pub struct Purpose {
+    pub will_serve: bool,
     pub has_admin: bool,
     pub is_dev: bool,
     pub secrets: Vec<PathBuf>,
@@ -62,6 +63,7 @@ impl LoadArgs {
             module_cache: self.module_cache.clone().or(cache.clone()),
             cache: cache.filter(|_| settings.enabled),
             state: self.state_dir(),
+            migrates: purpose.will_serve,
             keep_bytes: purpose.has_admin,
             is_dev: purpose.is_dev,
             secrets: purpose.secrets,

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod backup;
 mod dev;
 mod load;
 mod output;
@@ -81,6 +82,12 @@ enum Command {
     /// Put a module in an OCI registry, for all hosts that follow its tag
     #[command(after_help = "Example:\n  dayfly push app.wasm oci:registry.example.com/app:live")]
     Push(push::PushArgs),
+    /// Copy the embedded stores and databases to a folder, also while a host serves
+    #[command(after_help = "Example:\n  dayfly backup backups/monday")]
+    Backup(backup::BackupArgs),
+    /// Put a backup's content back, also while a host serves
+    #[command(after_help = "Example:\n  dayfly restore backups/monday --database app")]
+    Restore(backup::BackupArgs),
     /// Print a shell's completions
     #[command(after_help = "Example:\n  source <(dayfly completions bash)")]
     Completions { shell: clap_complete::Shell },
@@ -105,6 +112,7 @@ fn run(cli: Cli) -> Result<()> {
         Some(Command::Dev(dev)) => dev.serve.log_format,
         Some(_) => log::Format::Text,
     })?;
+    crate::services::sql::sqlite::memory::install()?;
     stop::listen(matches!(cli.command, None | Some(Command::Dev(_))))?;
     let Some(command) = cli.command else {
         return cli.serve.run(&cli.load, Mode::Normal);
@@ -122,6 +130,10 @@ fn run(cli: Cli) -> Result<()> {
         Command::Check(args) => {
             let runtime = server::runtime()?;
             let (_, loaded) = args.load(runtime.handle(), Purpose::default())?;
+            loaded
+                .due
+                .iter()
+                .for_each(|migration| say(format_args!("A host will apply {migration}")));
             say(format_args!(
                 "Routes:\n{}{} is ready to serve",
                 loaded.table,
@@ -131,6 +143,8 @@ fn run(cli: Cli) -> Result<()> {
         Command::Pack(pack) => pack.run()?,
         Command::Remote(remote) => remote.run()?,
         Command::Push(push) => push.run()?,
+        Command::Backup(args) => args.back_up()?,
+        Command::Restore(args) => args.restore()?,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "dayfly", &mut script);

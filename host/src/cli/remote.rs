@@ -156,6 +156,24 @@ fn status(status: &Status) -> String {
             row.deployed_at,
             row.module
         );
+        for job in &row.schedules {
+            let last = job
+                .last_at
+                .as_ref()
+                .zip(job.last_outcome.as_ref())
+                .map(|(at, how)| format!("; last at {at}: {how}"));
+            let (next, running) = (
+                job.next_at.as_deref().unwrap_or("no time"),
+                if job.running { "; running" } else { "" },
+            );
+            let _ = writeln!(
+                text,
+                "  POST {}, {}: next at {next}{running}{}",
+                job.path,
+                job.when,
+                last.unwrap_or_default()
+            );
+        }
     }
     if let Some(error) = &status.last_error {
         let _ = write!(

@@ -104,7 +104,12 @@ impl ServeArgs {
         let settings = Settings { endpoint: None, tls, hostname: self.hostname.clone() };
         let secrets =
             [&self.tls_key, &self.admin_token_file].into_iter().flatten().cloned().collect();
-        let purpose = Purpose { has_admin: token.is_some(), is_dev: mode == Mode::Dev, secrets };
+        let purpose = Purpose {
+            will_serve: true,
+            has_admin: token.is_some(),
+            is_dev: mode == Mode::Dev,
+            secrets,
+        };
         let (loader, loaded) = load.load(&tokio::runtime::Handle::current(), purpose)?;
         let state = State::new(loader.options.state.clone());
         let mut announcement = format!("Routes:\n{}", loaded.table);
@@ -137,6 +142,7 @@ impl ServeArgs {
         if let Some(interval) = host.limits.poll_interval {
             crate::deploy::poll(deployer.clone(), interval)?;
         }
+        tokio::spawn(crate::schedule::run(host.clone()));
         let mut watched: Vec<Arc<dyn Watched>> = vec![deployer];
         watched.extend(identity.map(|identity| Arc::new(identity) as _));
         if !self.no_watch {
@@ -170,8 +176,10 @@ async fn serve_until(mut signals: UnboundedReceiver<()>, listener: Listener) -> 
         drained = serving => drained.map_err(Into::into),
         _ = signals.recv() => Err(anyhow::anyhow!("stopped with requests unfinished")),
     };
-    if tokio::time::timeout(CLOSING, crate::services::kv::close_all()).await.is_err() {
-        tracing::warn!("a store did not close in time; its last writes stay in its -wal file");
+    if tokio::time::timeout(CLOSING, crate::services::close_all()).await.is_err() {
+        tracing::warn!(
+            "a store or a database did not close in time; its last writes stay in its -wal file"
+        );
     }
     outcome
 }

@@ -5,7 +5,7 @@ use toml_edit::{Item, Value};
 
 use super::fields::Fields;
 use super::source::Source;
-use super::{Allowed, Limits, Located, value};
+use super::{Allowed, Limits, Located, Schedule, value};
 use crate::report::Problem;
 use crate::routes::Pattern;
 
@@ -23,6 +23,10 @@ pub struct Entry {
     pub snapshot: Option<Located<bool>>,
     pub allowed_hosts: Vec<Allowed>,
     pub stores: Vec<String>,
+    pub databases: Vec<String>,
+    /// The folder of those for its one database.
+    pub migrations: Option<Located<String>>,
+    pub schedules: Vec<Schedule>,
     pub limits: Limits,
 }
 
@@ -81,7 +85,21 @@ impl Entry {
         let protocol = fields.located("protocol", protocol);
         let snapshot = fields.located("snapshot", value::flag);
         let allowed_hosts = fields.get("allowed_hosts", value::list(Allowed::parse));
-        let stores = fields.get("stores", value::list(super::store::store_name));
+        let stores = fields.get("stores", value::list(super::service::name));
+        let databases =
+            fields.get("databases", value::list(super::service::name)).unwrap_or_default();
+        let migrations = fields.located("migrations", |item| match databases.len() {
+            1 => value::path(item),
+            _ => Err(Problem::error("the module must have one database")
+                .help("put it under [databases.NAME]")),
+        });
+        let lines = fields.lines();
+        let schedules =
+            fields.get("schedule", |item| super::tables(item, lines)).unwrap_or_default();
+        let pattern = route.as_ref().map(|route| &route.value);
+        let read =
+            |table| fields.within("schedule", table, |fields| Schedule::read(fields, pattern));
+        let schedules = schedules.into_iter().filter_map(read).collect();
         let mut limits = defaults.clone();
         limits.update(fields);
         // WAGI reserved the one, and read the other only for `bindle:` modules.
@@ -101,6 +119,9 @@ impl Entry {
             snapshot,
             allowed_hosts: allowed_hosts.unwrap_or_default(),
             stores: stores.unwrap_or_default(),
+            databases,
+            migrations,
+            schedules,
             limits,
         })
     }

@@ -90,3 +90,14 @@ limits! {
         timeout: Duration = Duration::from_secs(3), duration;
     }
 }
+
+limits! {
+    /// The limits of one database: `[databases.NAME]`.
+    DatabaseLimits {
+        timeout: Duration = Duration::from_secs(10), duration;
+        max_connections: usize = 16, count;
+        max_result: u64 = 16 * MIB, size;
+        max_memory: u64 = 64 * MIB, size;
+        max_size: u64 = GIB, size;
+    }
+}

@@ -5,8 +5,9 @@ mod entry;
 pub mod env_file;
 mod fields;
 mod limits;
+mod schedule;
+mod service;
 mod source;
-mod store;
 pub mod text;
 mod value;
 
@@ -15,9 +16,10 @@ use toml_edit::{Document, Item, TableLike, TomlError};
 pub use allowed::Allowed;
 pub use entry::{Entry, Protocol, Setting};
 use fields::{Fields, Lines};
-pub use limits::{Limits, ServerLimits, StoreLimits};
+pub use limits::{DatabaseLimits, Limits, ServerLimits, StoreLimits};
+pub use schedule::Schedule;
+pub use service::{DatabaseEntry, Service, StoreEntry};
 pub use source::{LEAVING_BINDLE, Place, reference};
-pub use store::StoreEntry;
 
 use crate::report::{Problem, Report};
 
@@ -25,6 +27,7 @@ use crate::report::{Problem, Report};
 pub struct Config {
     pub server: ServerLimits,
     pub stores: Vec<Located<StoreEntry>>,
+    pub databases: Vec<Located<DatabaseEntry>>,
     pub entries: Vec<Entry>,
 }
 
@@ -56,7 +59,10 @@ impl Config {
         root.table("defaults", |table| defaults.update(table));
 
         let stores =
-            root.table("stores", |table| entry::each(table, StoreEntry::read)).unwrap_or_default();
+            root.table("stores", |table| entry::each(table, service::store)).unwrap_or_default();
+        let databases = root
+            .table("databases", |table| entry::each(table, service::database))
+            .unwrap_or_default();
 
         // An editor that has just truncated the file must not take every route down.
         if !root.has("module") {
@@ -65,7 +71,11 @@ impl Config {
             ));
         }
         let lines = root.lines();
-        let tables = root.get("module", |item| module_tables(item, lines)).unwrap_or_default();
+        let tables = root
+            .get("module", |item| {
+                tables(item, lines).map_err(|problem| problem.help(DOUBLE_BRACKETS))
+            })
+            .unwrap_or_default();
         let entries = tables
             .into_iter()
             .filter_map(|table| root.within("[[module]]", table, |m| Entry::read(m, &defaults)))
@@ -74,21 +84,20 @@ impl Config {
         // WAGI's own examples have this key, though it never read it.
         root.ignore("default_host");
         root.warn_of_unknown_keys();
-        Self { server, stores, entries }
+        Self { server, stores, databases, entries }
     }
 
     /// Every value that may be a secret.
     pub fn settings(&self) -> impl Iterator<Item = &Setting> {
         let variables = self.entries.iter().flat_map(|entry| &entry.environment);
-        let urls = self.stores.iter().filter_map(|store| store.value.url.as_ref());
+        let stores = self.stores.iter().map(|store| &store.value.url);
+        let urls =
+            stores.chain(self.databases.iter().map(|database| &database.value.url)).flatten();
         variables.map(|variable| &variable.value.value).chain(urls)
     }
 }
 
-fn module_tables<'a>(
-    item: &'a Item,
-    lines: &Lines,
-) -> Result<Vec<Located<&'a dyn TableLike>>, Problem> {
+fn tables<'a>(item: &'a Item, lines: &Lines) -> Result<Vec<Located<&'a dyn TableLike>>, Problem> {
     let located = |value, span| Located { value, line: lines.of(span).unwrap_or(1) };
     let tables: Option<_> = match item {
         Item::ArrayOfTables(tables) => Some(
@@ -101,7 +110,7 @@ fn module_tables<'a>(
                 .collect()
         }),
     };
-    tables.ok_or_else(|| value::expected("a list of tables", item).help(DOUBLE_BRACKETS))
+    tables.ok_or_else(|| value::expected("a list of tables", item))
 }
 
 const DOUBLE_BRACKETS: &str = "begin each module with `[[module]]`, in double brackets";
@@ -136,6 +145,8 @@ fn home_of(key: &str) -> Option<&'static str> {
         Some("[defaults] or a [[module]]")
     } else if StoreLimits::KEYS.contains(&key) {
         Some("[stores.NAME]")
+    } else if DatabaseLimits::KEYS.contains(&key) {
+        Some("[databases.NAME]")
     } else {
         None
     }

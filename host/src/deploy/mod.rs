@@ -49,7 +49,11 @@ struct Facts {
 
 impl Deployer {
     /// Takes over from the first load, which has succeeded.
-    pub fn new(loader: Loader, Loaded { table, report, inputs }: Loaded, access_log: bool) -> Self {
+    pub fn new(
+        loader: Loader,
+        Loaded { table, report, inputs, .. }: Loaded,
+        access_log: bool,
+    ) -> Self {
         let now = SystemTime::now();
         let live_since = table.mounts().map(|mount| (mount.route.clone(), now)).collect();
         Self {
@@ -67,6 +71,7 @@ impl Deployer {
     fn swap(&self, table: Table) -> bool {
         let (mut facts, new) = (lock(&self.facts), Arc::new(table));
         let old = self.host.table.swap(new.clone());
+        self.host.swapped.notify_one();
         facts.failure = None;
         let mut changed = false;
         for mount in new.mounts() {
@@ -96,7 +101,7 @@ impl Watched for Deployer {
         if trigger != Trigger::Files {
             work.loader.refresh_tags();
         }
-        let Loaded { table, report, inputs } = work.loader.load(None);
+        let Loaded { table, report, inputs, .. } = work.loader.load(None);
         let earlier = std::mem::replace(&mut work.inputs, inputs);
         // It may have seen half of a change. The watcher comes back when the files are at rest.
         if trigger == Trigger::Files && work.inputs.have_changed() {

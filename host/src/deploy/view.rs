@@ -1,14 +1,17 @@
 //! What the admin API tells its clients. These are its JSON, and that of `--json`.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
 pub use super::history::{Action, Event};
 use super::{Deployer, Refusal, State, lock};
+use crate::config::Schedule;
 use crate::digest::Digest;
 use crate::routes::Pattern;
+use crate::table::Mount;
 
 #[derive(Serialize, Deserialize)]
 pub struct Status {
@@ -23,6 +26,19 @@ pub struct Route {
     pub module: String,
     pub digest: Digest,
     pub deployed_at: String,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub schedules: Vec<Scheduled>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Scheduled {
+    pub path: String,
+    pub when: String,
+    pub running: bool,
+    pub next_at: Option<String>,
+    /// Of the last run that this host made.
+    pub last_at: Option<String>,
+    pub last_outcome: Option<String>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -48,6 +64,23 @@ pub fn time(at: SystemTime) -> String {
     humantime::format_rfc3339_seconds(at).to_string()
 }
 
+fn scheduled(mount: &Mount) -> Vec<Scheduled> {
+    let view = |schedule: &Schedule| {
+        let runs = mount.functions.first()?.stats.runs(schedule.target.as_str());
+        let (last_at, last_outcome) =
+            lock(&runs.last).clone().map(|(at, words)| (format!("{at:.0}"), words)).unzip();
+        Some(Scheduled {
+            path: schedule.target.to_string(),
+            when: schedule.text.clone(),
+            running: runs.is_running.load(Relaxed),
+            next_at: schedule.next_after(jiff::Timestamp::now()).map(|next| format!("{next:.0}")),
+            last_at,
+            last_outcome,
+        })
+    };
+    mount.schedules.iter().filter_map(view).collect()
+}
+
 impl Deployer {
     pub fn status(&self, state: &State) -> Status {
         // A damaged history is reported where it matters; the routes are worth showing without it.
@@ -61,7 +94,13 @@ impl Deployer {
                 Some(event) => event.at.clone(),
                 None => facts.live_since.get(route).copied().map(time).unwrap_or_default(),
             };
-            Route { route: route.to_string(), module: mount.source.clone(), digest, deployed_at }
+            Route {
+                route: route.to_string(),
+                module: mount.source.clone(),
+                digest,
+                deployed_at,
+                schedules: scheduled(mount),
+            }
         });
         Status { routes: routes.collect(), last_error: facts.failure.clone() }
     }

@@ -25,7 +25,7 @@ pub use stream::Stream;
 use crate::log::RequestId;
 use crate::metrics::Stats;
 use crate::routes::Pattern;
-use crate::sandbox::{Input, Program, Stdin};
+use crate::sandbox::{Input, Program};
 
 /// A request that has been routed and received whole.
 pub struct Request<'a> {
@@ -67,15 +67,9 @@ pub enum Content {
 pub type Outcome = Result<Response<Content>, StatusCode>;
 
 impl Function {
-    /// Runs a fresh instance until its response can begin.
-    pub async fn respond(
-        self: &Arc<Self>,
-        request: &Request<'_>,
-        stdin: Stdin,
-        skips_queues: bool,
-    ) -> Outcome {
-        let transcript = self.shows_crashes.then(Default::default);
-        let mut input = Input { stdin, skips_queues, transcript, ..Input::default() };
+    /// Runs a fresh instance until its response can begin. `input` has the body.
+    pub async fn respond(self: &Arc<Self>, request: &Request<'_>, mut input: Input) -> Outcome {
+        input.transcript = self.shows_crashes.then(Default::default);
         match &self.protocol {
             Protocol::Cgi(script) => {
                 input.environment = script.environment(request);

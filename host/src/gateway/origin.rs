@@ -14,6 +14,8 @@ pub struct Peer {
     pub secure: bool,
     /// What a trusted proxy was asked for. It outranks the request's own host.
     pub(super) forwarded_host: Option<String>,
+    /// When the request is made, if the host makes it itself.
+    pub(super) schedule: Option<String>,
     /// Stands in when a request names no host.
     pub default_host: String,
     /// `REMOTE_ADDR` and its kin, laid out once.
@@ -28,7 +30,21 @@ impl Peer {
         variables.push(["REMOTE_ADDR=", &address]);
         variables.push(["REMOTE_HOST=", &address]);
         variables.push(["REMOTE_PORT=", itoa::Buffer::new().format(remote.port())]);
-        Self { remote, address, secure, forwarded_host: None, default_host, variables }
+        Self {
+            remote,
+            address,
+            secure,
+            forwarded_host: None,
+            schedule: None,
+            default_host,
+            variables,
+        }
+    }
+
+    /// The host itself, which makes a request by this schedule.
+    pub fn scheduled(mut self, schedule: &str) -> Self {
+        self.variables.push(["DAYFLY_SCHEDULE=", schedule]);
+        Self { schedule: Some(schedule.into()), ..self }
     }
 }
 

@@ -10,6 +10,7 @@ use crate::headers::HOP_BY_HOP;
 
 const MOUNT: HeaderName = HeaderName::from_static("dayfly-mount");
 const CLIENT: HeaderName = HeaderName::from_static("dayfly-client");
+const SCHEDULE: HeaderName = HeaderName::from_static("dayfly-schedule");
 const REQUEST_ID: HeaderName = HeaderName::from_static("dayfly-request-id");
 
 /// Fails for a request whose parts, though each was accepted, do not make a URL.
@@ -39,6 +40,9 @@ pub fn request(function: &Function, request: &Request<'_>) -> http::Result<reque
         headers.try_insert(name, value.try_into()?)?;
     }
 
+    if let Some(schedule) = &peer.schedule {
+        headers.try_insert(SCHEDULE, schedule.try_into()?)?;
+    }
     let target = match (head.uri.path_and_query(), head.uri.query()) {
         (Some(sent), _) if sent.path() == path => sent.clone(),
         (_, Some(query)) => PathAndQuery::try_from(format!("{path}?{query}"))?,

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 
 use super::resolve::{Resolved, is_local};
+use super::services::Opened;
 use super::{Options, declared, lint, snapshots};
 use crate::bundle::is_same_place;
 use crate::config::Entry;
@@ -16,8 +17,7 @@ use crate::metrics::Stats;
 use crate::quota::Quota;
 use crate::report::{Problem, Report, cause};
 use crate::routes::Pattern;
-use crate::sandbox::{Grants, Kind, Sandbox, Volume};
-use crate::services::kv::Store;
+use crate::sandbox::{Grants, Kind, SERVICES, Sandbox, Volume};
 use crate::services::outbound::{self, Outbound};
 use crate::table::Module;
 use crate::watch::Inputs;
@@ -34,7 +34,7 @@ pub struct Assembler {
 pub struct Parts<'a> {
     pub options: &'a Options,
     pub sandbox: &'a Sandbox,
-    pub stores: &'a HashMap<String, Arc<Store>>,
+    pub services: &'a Opened,
     pub resolved: Resolved<'a>,
     pub module: &'a Module,
 }
@@ -52,9 +52,16 @@ impl Assembler {
         inputs: &mut Inputs,
         report: &mut Report,
     ) -> Result<Vec<Function>, Problem> {
-        let Parts { options, sandbox, stores, ref resolved, module } = parts;
+        let Parts { options, sandbox, services, ref resolved, module } = parts;
         let (entry, volumes) = with_bundle(resolved, module, report);
-        let (environment, kind) = (&resolved.environment, module.compiled.kind());
+        let (mut environment, kind) = (resolved.environment.clone(), module.compiled.kind());
+        let has_services = !(entry.stores.is_empty()
+            && entry.databases.is_empty()
+            && entry.allowed_hosts.is_empty());
+        if has_services && kind == Kind::Module {
+            environment.insert("DAYFLY_SERVICES_FD".into(), SERVICES.to_string());
+        }
+        let environment = &environment;
         lint::for_module(&entry, kind, report);
         let routes = routes(&parts, report)?;
         let shared = Grants {
@@ -64,7 +71,8 @@ impl Assembler {
             limits: entry.limits.clone(),
             quota: shared_by_versions(&mut self.quotas, &entry.route.value),
             outbound: self.outbound(&entry)?,
-            stores: entry.stores.iter().filter_map(|name| stores.get(name).cloned()).collect(),
+            stores: services.stores_of(&entry),
+            databases: services.databases_of(&entry),
             ..Grants::default()
         };
         let stats = shared_by_versions(&mut self.stats, &entry.route.value);

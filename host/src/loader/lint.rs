@@ -28,9 +28,6 @@ pub fn for_module(entry: &Entry, kind: Kind, report: &mut Report) {
     if kind != Kind::Module && entry.entrypoint.value != "_start" {
         ignored("`entrypoint`", "a component has only one", entry.entrypoint.line);
     }
-    if kind != Kind::Module && !entry.stores.is_empty() {
-        ignored("`stores`", "only a core module can import them", entry.route.line);
-    }
     if let Some(snapshot) = entry.snapshot.filter(|snapshot| snapshot.value && kind != Kind::Module)
     {
         ignored("`snapshot`", "only a core module can be paused", snapshot.line);

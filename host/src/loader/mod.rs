@@ -8,14 +8,15 @@ mod compile;
 mod declared;
 mod exposure;
 mod lint;
+mod migrations;
 mod modules;
 mod pack;
 mod paths;
 mod progress;
 pub mod quick;
 mod resolve;
+mod services;
 mod snapshots;
-mod stores;
 mod variables;
 
 use std::path::{Path, PathBuf};
@@ -26,7 +27,7 @@ use modules::{Batch, Modules};
 pub use pack::pack;
 use paths::Paths;
 use resolve::Resolved;
-use stores::Stores;
+use services::Services;
 
 use crate::config::{Config, Entry, Place, text};
 use crate::digest::Digest;
@@ -49,6 +50,8 @@ pub struct Options {
     pub cache: Option<PathBuf>,
     pub module_cache: Option<PathBuf>,
     pub state: PathBuf,
+    /// Whether migrations are applied, and not only checked.
+    pub migrates: bool,
     /// Whether each module's bytes stay in memory, for a deploy to store what it replaces.
     pub keep_bytes: bool,
     /// Under `dayfly dev`, crashes are shown and no snapshot is taken.
@@ -64,7 +67,7 @@ pub struct Loader {
     pub sandbox: Arc<Sandbox>,
     modules: Modules,
     assembler: Assembler,
-    stores: Stores,
+    services: Services,
 }
 
 /// The outcome of a load. The table is whole only if the report has no errors.
@@ -72,6 +75,8 @@ pub struct Loaded {
     pub table: Table,
     pub report: Report,
     pub inputs: Inputs,
+    /// The migrations that it has left for a host to apply.
+    pub due: Vec<String>,
 }
 
 /// A load that has read modules.toml, and nothing else yet.
@@ -115,7 +120,7 @@ impl Loader {
             sandbox,
             modules,
             assembler: Assembler::default(),
-            stores: Stores::default(),
+            services: Services::default(),
         };
         let loaded = loader.build(draft);
         Ok((loader, loaded))
@@ -152,7 +157,8 @@ impl Loader {
         let shared = variables::shared(&self.options, &mut inputs, &mut report);
 
         let mut paths = Paths { config: &self.options.config, inputs: &mut inputs };
-        let stores = self.stores.open(&config, &self.options.state, &mut paths, &mut report);
+        let services = self.services.open(&config, &self.options.state, &mut paths, &mut report);
+        let plans = migrations::read(&config, &services, &mut paths, &mut report);
 
         let (mut batch, mut entries) = (Batch::default(), Vec::new());
         for entry in &config.entries {
@@ -188,7 +194,7 @@ impl Loader {
                 let parts = Parts {
                     options: &self.options,
                     sandbox: &self.sandbox,
-                    stores: &stores,
+                    services: &services,
                     resolved,
                     module: &module,
                 };
@@ -202,14 +208,21 @@ impl Loader {
                         .iter()
                         .for_each(|function| order.push(&function.route, entry, &mut report));
                     let functions = functions.into_iter().map(Arc::new).collect();
-                    table.insert(Mount { route, source, module, functions });
+                    let (schedules, arbiter) =
+                        (entry.schedules.clone(), services.arbiter_of(entry));
+                    table.insert(Mount { route, source, module, functions, schedules, arbiter });
                 }
                 Err(problem) => report.push(problem.about_route(route).at(entry.module.line)),
             }
         }
+        // Last, as nothing else that a load does is there to stay.
+        let due = match report.has_errors() {
+            false => migrations::carry_out(&plans, &self.options, &mut report),
+            true => Vec::new(),
+        };
         self.modules.finish(&mut report);
         self.sandbox.trim_cache();
-        Loaded { table, report, inputs }
+        Loaded { table, report, inputs, due }
     }
 }
 

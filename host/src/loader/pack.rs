@@ -107,6 +107,8 @@ fn left_behind(entry: &Entry) -> Vec<&'static str> {
         ),
         ("`allowed_hosts`", !entry.allowed_hosts.is_empty()),
         ("`stores`", !entry.stores.is_empty()),
+        ("`databases`", !entry.databases.is_empty()),
+        ("`schedule`", !entry.schedules.is_empty()),
         ("`entrypoint`", entry.entrypoint.value != "_start"),
         ("`pass_authorization`", entry.pass_authorization),
     ];

@@ -50,8 +50,12 @@ pub fn files(name: &str) -> Result<Files> {
 /// The SDK's manifest, without what ties it to its workspace and its tests.
 fn sdk_manifest() -> Result<String> {
     let mut manifest: DocumentMut = include_str!("../../sdk/manifest.toml").parse()?;
-    for table in ["lints", "dev-dependencies", "target"] {
+    for table in ["lints", "dev-dependencies"] {
         manifest.remove(table);
+    }
+    for (_, target) in manifest["target"].as_table_mut().into_iter().flat_map(|all| all.iter_mut())
+    {
+        target.as_table_mut().map(|tables| tables.remove("dev-dependencies"));
     }
     let package = manifest["package"].as_table_mut().context("the SDK has no [package]")?;
     for (key, inherited) in [

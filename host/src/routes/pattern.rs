@@ -99,6 +99,16 @@ impl Pattern {
         path.split_at(slashes.nth(self.segments).map_or(path.len(), |(at, _)| at))
     }
 
+    /// `path`, if the route matches it. Or else the path which is that below the mount point.
+    pub fn claim(&self, path: &str) -> Option<String> {
+        let (mount, rest) = self.split(path);
+        match (spelling::canonical(mount) == self.canonical, self.is_prefix) {
+            (true, _) if self.is_prefix || rest.is_empty() => Some(path.into()),
+            (_, true) => Some([&self.mount, path].concat()),
+            _ => (path == "/").then(|| self.mount.clone()),
+        }
+    }
+
     pub(super) fn canonical(&self) -> &str {
         &self.canonical
     }

@@ -11,6 +11,7 @@ pub use code::snapshot;
 use code::snapshot::{Snapshot, Snapshots};
 use code::{Artifact, Cache, Engines};
 pub use code::{Compiled, Interfaces, Kind, to_binary};
+pub use imports::module::SERVICES;
 use instance::Scheduler;
 pub use instance::{Failure, Grants, Input, NoMemory, Pipe, Program, Stdin, Transcript, Volume};
 

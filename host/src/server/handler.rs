@@ -11,7 +11,7 @@ use super::{Host, batch, compress, plain, upload};
 use crate::gateway::{self, Origin, Peer};
 use crate::log::RequestId;
 use crate::routes::{self, HEALTH, READY};
-use crate::sandbox::Stdin;
+use crate::sandbox::{Input, Stdin};
 
 /// `Err` is a response given before the request's body was read to its end.
 type Outcome = Result<Response<Body>, Response<Body>>;
@@ -76,10 +76,11 @@ async fn serve(
         batch::before_running().await;
     }
     let request = gateway::Request { head, path, origin: &origin, peer, id, body_length: length };
-    let mut response = match function.respond(&request, Stdin(stdin), false).await {
-        Ok(response) => response.map(Body::from),
-        Err(status) => plain::status(status),
-    };
+    let mut response =
+        match function.respond(&request, Input { stdin: Stdin(stdin), ..Input::default() }).await {
+            Ok(response) => response.map(Body::from),
+            Err(status) => plain::status(status),
+        };
     if grants.limits.compress {
         compress::apply(head, &mut response);
     }

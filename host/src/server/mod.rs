@@ -25,7 +25,7 @@ use http::{Response, StatusCode};
 pub use body::Body;
 use drain::Drain;
 pub use listener::{Answer, Endpoint, Listener, Settings};
-pub use probe::probe;
+pub use probe::{probe, run_scheduled};
 
 use crate::config::ServerLimits;
 use crate::log::Throttle;
@@ -46,6 +46,8 @@ pub fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
 /// What all connections share.
 pub struct Host {
     pub table: ArcSwap<Table>,
+    /// Tells the one task that runs the schedules of a new table.
+    pub swapped: tokio::sync::Notify,
     pub sandbox: Arc<Sandbox>,
     pub limits: ServerLimits,
     uploads: Budget,
@@ -58,6 +60,7 @@ impl Host {
     pub fn new(sandbox: Arc<Sandbox>, table: Table, access_log: bool) -> Self {
         Self {
             table: ArcSwap::from_pointee(table),
+            swapped: Default::default(),
             limits: sandbox.limits().clone(),
             sandbox,
             uploads: Budget::default(),
@@ -67,8 +70,12 @@ impl Host {
         }
     }
 
+    pub fn is_draining(&self) -> bool {
+        self.drain.begun.is_taken()
+    }
+
     pub fn readiness(&self) -> Response<Body> {
-        match self.drain.begun.is_taken() {
+        match self.is_draining() {
             false => plain::text(StatusCode::OK, "OK"),
             true => plain::text(StatusCode::SERVICE_UNAVAILABLE, "Draining"),
         }

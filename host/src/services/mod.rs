@@ -1,4 +1,70 @@
 //! What a guest may reach outside its instance. Nothing here knows of Wasmtime.
 
+pub mod backup;
+pub mod internal;
 pub mod kv;
 pub mod outbound;
+pub mod sql;
+
+use std::fs::{DirBuilder, File};
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// What is embedded, as an SQLite file in the state folder.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Store,
+    Database,
+}
+
+impl Kind {
+    pub fn folder(self) -> &'static str {
+        if self == Self::Store { "stores" } else { "databases" }
+    }
+
+    pub fn file(self, state: &Path, name: &str) -> PathBuf {
+        state.join(format!("{}/{name}.sqlite", self.folder()))
+    }
+}
+
+/// Closes every file for good, so that each holds all of its data.
+pub async fn close_all() {
+    kv::close_all().await;
+    let _ = tokio::task::spawn_blocking(sql::close_all).await;
+}
+
+/// Hosts open the files of a folder one at a time. SQLite does not wait for its lock when it
+/// switches a new file to WAL.
+fn take_turn(path: &Path) -> io::Result<File> {
+    let folder = path.parent().unwrap_or(Path::new("."));
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+    let folder = File::open(folder)?;
+    folder.lock().map(|()| folder)
+}
+
+fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(suffix);
+    name.into()
+}
+
+/// Moves a `-wal` file that belongs to a replaced file out of the way.
+fn set_log_aside(path: &Path) -> io::Result<()> {
+    let now = std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
+    let aside = with_suffix(path, &format!("-wal.stale-{now}"));
+    std::fs::rename(with_suffix(path, "-wal"), &aside)?;
+    let _ = std::fs::remove_file(with_suffix(path, "-shm"));
+    tracing::warn!(
+        "{} was replaced, so the writes in the -wal file of the earlier one are not applied; \
+         they are kept in {}",
+        path.display(),
+        aside.display()
+    );
+    Ok(())
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -112,6 +112,13 @@ impl Client {
 
 /// Returns what may call `url`, if `outbound` may.
 pub fn admit<'a>(outbound: Option<&'a Outbound>, url: &Url) -> Result<&'a Outbound, Error> {
+    // Also by way of a redirect, the host's own name never goes to the network.
+    if url.host_str().is_some_and(|host| host.trim_end_matches('.') == super::internal::HOST) {
+        return Err(Error::Failed(format!(
+            "{0} is reached only directly, as http://{0}",
+            super::internal::HOST
+        )));
+    }
     let is_http = matches!(url.scheme(), "http" | "https");
     let outbound = outbound.filter(|o| is_http && o.allowed.iter().any(|entry| entry.admits(url)));
     outbound.ok_or_else(|| Error::Denied(url.origin().ascii_serialization()))

@@ -10,7 +10,7 @@ const VERSION_1: &str = "is of X.509 version 1, which clients refuse; make it ag
     extension, such as `-addext subjectAltName=DNS:example.com`";
 
 #[allow(deprecated, reason = "the other provider makes every build much longer")]
-fn provider() -> rustls::crypto::CryptoProvider {
+pub fn provider() -> rustls::crypto::CryptoProvider {
     rustls::crypto::ring::default_provider()
 }
 

@@ -12,11 +12,12 @@ use crate::gateway::{Origin, Request};
 use crate::routes::Pattern;
 use crate::strings::Strings;
 
-/// The variables that every request sets. Configuration cannot replace them.
-pub const OWN_VARIABLES: [&str; 22] = [
+/// The variables that the host sets for a request. Configuration cannot replace them.
+pub const OWN_VARIABLES: [&str; 23] = [
     "AUTH_TYPE",
     "CONTENT_LENGTH",
     "CONTENT_TYPE",
+    "DAYFLY_SCHEDULE",
     "GATEWAY_INTERFACE",
     "PATH_INFO",
     "PATH_TRANSLATED",
@@ -65,6 +66,8 @@ impl Script {
         let mut withheld = vec![header::CONNECTION, header::PROXY_AUTHORIZATION, proxy];
         // The guest gets the body without its chunks.
         withheld.push(header::TRANSFER_ENCODING);
+        // Code that is shared with a wasi:http handler would take it for the host's.
+        withheld.push(HeaderName::from_static("dayfly-schedule"));
         if !entry.pass_authorization {
             withheld.push(header::AUTHORIZATION);
         }

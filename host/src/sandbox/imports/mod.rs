@@ -1,5 +1,6 @@
 //! What a guest can call.
 
+mod calls;
 mod clock;
 pub mod component;
 mod files;

@@ -9,6 +9,7 @@ use crate::config::Limits;
 use crate::quota::Quota;
 use crate::services::kv::Store;
 use crate::services::outbound::Outbound;
+use crate::services::sql::Access;
 
 /// What the operator allows the instances of one route.
 #[derive(Clone, Default)]
@@ -23,6 +24,7 @@ pub struct Grants {
     pub stderr_file: Option<PathBuf>,
     pub outbound: Option<Outbound>,
     pub stores: Vec<Arc<Store>>,
+    pub databases: Vec<Arc<Access>>,
     pub limits: Limits,
     pub quota: Arc<Quota>,
 }

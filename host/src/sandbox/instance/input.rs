@@ -17,6 +17,8 @@ pub struct Input {
     pub transcript: Option<Transcript>,
     /// For the runs that a deploy makes, which must work while the host is overloaded.
     pub skips_queues: bool,
+    /// It is dropped with the instance, which may be long after the response.
+    pub _witness: Option<tokio::sync::oneshot::Sender<()>>,
 }
 
 pub struct Stdin(pub Box<dyn Read + Send>);

@@ -6,12 +6,25 @@ mod redis;
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub use embedded::{close_all, close_unused};
+pub use embedded::{OpenFile, close_all, close_unused};
 
 use crate::config::StoreLimits;
 
-pub const MAX_KEY: usize = 512;
+const MAX_KEY: usize = 512;
 pub const MAX_PAGE: usize = 1000;
+/// Longer lifetimes are cut to this, which no clock overflows on.
+const LONGEST_LIFE: Duration = Duration::from_secs(1000 * 365 * 24 * 60 * 60);
+
+/// Zero means no expiry.
+pub fn lifetime(milliseconds: u64) -> Option<Duration> {
+    (milliseconds > 0).then(|| Duration::from_millis(milliseconds).min(LONGEST_LIFE))
+}
+
+/// A key, or the start of one.
+pub fn key_text(bytes: &[u8]) -> Option<String> {
+    let bytes = Some(bytes).filter(|bytes| bytes.len() <= MAX_KEY && !bytes.contains(&0))?;
+    str::from_utf8(bytes).ok().map(str::to_owned)
+}
 
 /// Where a store is. It is not `Debug`, as a URL may hold a password.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -82,6 +95,7 @@ pub enum Answer {
 #[derive(Clone)]
 pub enum Error {
     NotANumber,
+    TooLarge,
     Full,
     /// A write may or may not have happened.
     Unavailable(String),
@@ -101,6 +115,45 @@ impl Store {
         Ok(Self { name: name.to_owned(), limits: limits.clone(), backend })
     }
 
+    /// Gives `key` the `new` value if it has the `expected` one, among keys in the same Redis that no
+    /// guest can name. Says whether it did.
+    pub async fn swap_private(
+        &self,
+        key: &str,
+        [expected, new]: [Option<&str>; 2],
+        lifetime: Duration,
+    ) -> Result<bool, Error> {
+        let (key, [expected, value]) =
+            (key.into(), [expected, new].map(|side| side.map(Into::into)));
+        let answer = self
+            .wait_for(Operation::Swap { key, expected, value, lifetime: Some(lifetime) }, true)
+            .await?;
+        Ok(matches!(answer, Answer::Done))
+    }
+
+    pub fn is_shared(&self) -> bool {
+        matches!(self.backend, Backend::Redis(_))
+    }
+
+    /// What the operator should know of an error.
+    pub fn explain(&self, error: &Error) -> Option<String> {
+        let name = &self.name;
+        match error {
+            Error::NotANumber => None,
+            Error::TooLarge => {
+                Some(format!("a value was too large; raise `max_value` under [stores.{name}]"))
+            }
+            Error::Full => Some(format!(
+                "the store {name} is full; raise `max_size` under [stores.{name}], or make room on its disk or in Redis"
+            )),
+            Error::Unavailable(cause) => Some(format!("the store {name} is unavailable: {cause}")),
+        }
+    }
+
+    pub fn check_length(&self, value: usize) -> Result<(), Error> {
+        if value as u64 > self.limits.max_value { Err(Error::TooLarge) } else { Ok(()) }
+    }
+
     pub async fn run(&self, operation: Operation) -> Result<Answer, Error> {
         if let Backend::Embedded(store) = &self.backend
             && let Some(answer) = store.try_at_once(&operation)
@@ -108,14 +161,14 @@ impl Store {
             return Ok(answer);
         }
         // Boxed, so that a read which needs no wait does not carry its size.
-        Box::pin(self.wait_for(operation)).await
+        Box::pin(self.wait_for(operation, false)).await
     }
 
-    async fn wait_for(&self, operation: Operation) -> Result<Answer, Error> {
+    async fn wait_for(&self, operation: Operation, is_private: bool) -> Result<Answer, Error> {
         let run = async {
             match &self.backend {
                 Backend::Embedded(store) => store.run(operation).await,
-                Backend::Redis(store) => store.run(operation).await,
+                Backend::Redis(store) => store.run(operation, is_private).await,
             }
         };
         tokio::time::timeout(self.limits.timeout, run).await.unwrap_or_else(|_| {

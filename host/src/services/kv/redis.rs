@@ -27,6 +27,7 @@ pub struct Redis {
     client: Client,
     /// Starts each key. It holds the version of the format.
     namespace: String,
+    private: String,
     /// One connection carries all calls. The time is that of its last answer.
     connection: Mutex<Option<(MultiplexedConnection, Instant)>>,
     /// Keeps a crowd from connecting all at once.
@@ -43,18 +44,21 @@ impl Redis {
         Ok(Self {
             client,
             namespace,
+            private: format!("dayfly:host:1:{name}:"),
             connection: Mutex::default(),
             connecting: Default::default(),
             trial: LONGEST_TRIAL.min(timeout / 4),
         })
     }
 
-    pub async fn run(&self, operation: Operation) -> Result<Answer, Error> {
-        let outcome = match self.attempt(&operation).await {
+    /// The keys that are private are the host's own.
+    pub async fn run(&self, operation: Operation, is_private: bool) -> Result<Answer, Error> {
+        let namespace = if is_private { &self.private } else { &self.namespace };
+        let outcome = match self.attempt(&operation, namespace).await {
             // A write may have happened, so only a read is tried again.
             Err(error) if error.is_connection_dropped() && operation.only_reads() => {
                 self.disconnect();
-                self.attempt(&operation).await
+                self.attempt(&operation, namespace).await
             }
             outcome => outcome,
         };
@@ -76,8 +80,8 @@ impl Redis {
         *self.slot() = None;
     }
 
-    async fn attempt(&self, operation: &Operation) -> RedisResult<Answer> {
-        let answer = self.apply(&mut self.connect().await?, operation).await?;
+    async fn attempt(&self, operation: &Operation, namespace: &str) -> RedisResult<Answer> {
+        let answer = self.apply(&mut self.connect().await?, operation, namespace).await?;
         self.note_answer();
         Ok(answer)
     }
@@ -112,8 +116,9 @@ impl Redis {
         &self,
         redis: &mut MultiplexedConnection,
         operation: &Operation,
+        namespace: &str,
     ) -> RedisResult<Answer> {
-        let full = |key: &str| format!("{}{key}", self.namespace);
+        let full = |key: &str| format!("{namespace}{key}");
         let millis = |lifetime: Duration| lifetime.as_millis() as u64;
         match operation {
             Operation::Get { key } => {

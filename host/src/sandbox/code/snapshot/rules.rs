@@ -5,7 +5,7 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
 
-use crate::sandbox::Volume;
+use crate::sandbox::{SERVICES, Volume};
 
 /// How many files and folders a start may look at.
 const MOST_SEEN: usize = 100_000;
@@ -62,6 +62,9 @@ impl Rules {
         }
         match name {
             "fd_read" if fd == 0 => self.pause(),
+            "fd_read" | "fd_write" if fd >= SERVICES.into() => {
+                self.effect(format_args!("calls a store, a database or a server"))
+            }
             "fd_close" if self.open.contains_key(&fd) => PASS,
             "fd_close" | "fd_renumber" => {
                 self.effect(format_args!("calls `{name}` on descriptor {fd}"))

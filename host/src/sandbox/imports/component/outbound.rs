@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderName, Method, Request, Response};
-use http_body_util::{BodyExt, StreamBody};
+use http_body_util::{BodyExt, Full, StreamBody};
 use hyper::body::{Body, Frame};
 use tokio::time::{Instant, timeout, timeout_at};
 use url::Url;
@@ -16,8 +16,10 @@ use wasmtime_wasi_http::{Error, ForbiddenHeaderFilter, RequestOptions, WasiBody,
 use crate::log::RequestId;
 use crate::quota::{Budget, Claim};
 use crate::sandbox::Grants;
+use crate::sandbox::imports::calls;
 use crate::sandbox::imports::files::take_descriptor;
 use crate::sandbox::instance::Footprint;
+use crate::services::internal::{self, Session};
 use crate::services::outbound::{self, Call, Payload, Reply};
 
 /// Each has a socket.
@@ -30,7 +32,7 @@ const MEMORY_PER_CALL: u64 = 512 << 10;
 
 pub struct Hooks {
     footprint: Arc<Footprint>,
-    calls: Option<Budget>,
+    calls: Option<(Budget, Arc<Session>)>,
 }
 
 type Done = Box<dyn Future<Output = Result<(), Error>> + Send>;
@@ -70,9 +72,10 @@ impl WasiHttpHooks for Hooks {
         options: Option<RequestOptions>,
         _: Done,
     ) -> Box<dyn Future<Output = Result<(Response<WasiBody>, Done), Error>> + Send> {
-        let open = Open::new(self.footprint.clone(), self.calls.get_or_insert_default());
+        let (calls, session) = self.calls.get_or_insert_default();
+        let (open, session) = (Open::new(self.footprint.clone(), calls), session.clone());
         let call = async move {
-            let response = open?.send(request, options.unwrap_or_default()).await?;
+            let response = open?.send(request, options.unwrap_or_default(), session).await?;
             Ok((response, Box::new(async { Ok(()) }) as Done))
         };
         // It runs on a task of its own.
@@ -111,18 +114,20 @@ impl Open {
         mut self,
         request: Request<WasiBody>,
         options: RequestOptions,
+        session: Arc<Session>,
     ) -> Result<Response<WasiBody>, Error> {
         let (head, body) = request.into_parts();
         let url = Url::parse(&head.uri.to_string()).map_err(|_| Error::HttpRequestUriInvalid)?;
         if head.method == Method::CONNECT {
             return Err(Error::HttpRequestMethodInvalid);
         }
+        if internal::is_addressed(&url) {
+            return self.ask_host(&session, &head.method, &url, body).await;
+        }
         let Grants { outbound, limits, .. } = self.grants();
         let client = outbound::admit(outbound.as_ref(), &url).map_err(|e| self.explain(e))?.clone();
         let max_response = limits.http_max_response;
-        let reserved = self.footprint.buffer(MEMORY_PER_CALL).await;
-        reserved.map_err(|why| self.explain(outbound::Error::Failed(why.to_string())))?;
-        self.memory = MEMORY_PER_CALL;
+        self.reserve(MEMORY_PER_CALL).await?;
 
         let call =
             Call { method: head.method, url, headers: head.headers, body: gather(body).await? };
@@ -146,6 +151,37 @@ impl Open {
         let mut response = Response::new(StreamBody::new(pieces).boxed_unsync());
         (*response.status_mut(), *response.headers_mut()) = (status, headers);
         Ok(response)
+    }
+
+    async fn ask_host(
+        mut self,
+        session: &Session,
+        method: &Method,
+        url: &Url,
+        mut body: WasiBody,
+    ) -> Result<Response<WasiBody>, Error> {
+        let mut sent = Vec::new();
+        while let Some(frame) = body.frame().await {
+            // What is over the limit is read too, so that the guest can finish writing.
+            if let Some(piece) = frame?.data_ref().filter(|_| sent.len() <= internal::MAX_BODY) {
+                self.reserve(piece.len() as u64).await?;
+                sent.extend_from_slice(piece);
+            }
+        }
+        let response = calls::ask_host(self.grants(), session, method, url, &sent).await;
+        self.reserve(response.body().len() as u64).await?;
+        // The call counts until its body has been read or dropped.
+        let keep = move |frame| (frame, &self).0;
+        Ok(response.map(|body| {
+            Full::new(body).map_frame(keep).map_err(|never| match never {}).boxed_unsync()
+        }))
+    }
+
+    async fn reserve(&mut self, memory: u64) -> Result<(), Error> {
+        let reserved = self.footprint.buffer(memory).await;
+        reserved.map_err(|why| self.explain(outbound::Error::Failed(why.to_string())))?;
+        self.memory += memory;
+        Ok(())
     }
 
     fn explain(&self, error: outbound::Error) -> Error {

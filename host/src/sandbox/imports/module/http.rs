@@ -10,12 +10,11 @@ use wasmtime::{Caller, Linker};
 use super::memory;
 use super::state::State;
 use crate::sandbox::Grants;
-use crate::sandbox::instance::NoMemory;
+use crate::sandbox::imports::calls;
+use crate::services::internal;
 use crate::services::outbound::{self, Call, Payload};
 
 const MODULE: &str = "wasi_experimental_http";
-/// What an open response counts as, beyond its headers and body.
-const OVERHEAD: u64 = 1 << 10;
 
 #[derive(Clone, Copy)]
 enum Code {
@@ -128,8 +127,9 @@ async fn request(memory: &mut [u8], state: &mut State, arguments: Arguments) -> 
     }
     let url = Url::parse(text(memory, url, url_size)?).ok();
     let url = url.filter(|url| matches!(url.scheme(), "http" | "https")).ok_or(Code::BadUrl)?;
-    let outbound =
+    if !internal::is_addressed(&url) {
         outbound::admit(grants.outbound.as_ref(), &url).map_err(|error| explain(grants, error))?;
+    }
     let method = text(memory, method, method_size)?.parse().ok();
     let call = Call {
         url,
@@ -139,33 +139,15 @@ async fn request(memory: &mut [u8], state: &mut State, arguments: Arguments) -> 
     };
     writable(memory, [(status_at, 2), (handle_at, 4)])?;
 
-    let reply = outbound.send(call, limits.http_max_response).await;
-    let mut reply = reply.map_err(|error| explain(grants, error))?;
     let handle = responses.next_handle;
-    responses.next_handle = handle.checked_add(1).ok_or(Code::TooManyHandles)?;
-
-    let (footprint, mut size) = (&state.limiter.footprint, 0);
-    let no_memory = |why: NoMemory| outbound::Error::Failed(why.to_string());
-    let mut body = Vec::new();
-    let received = async {
-        let headers = reply.headers.iter().map(|(name, value)| name.as_str().len() + value.len());
-        let headers = headers.sum::<usize>() as u64;
-        footprint.buffer(OVERHEAD + headers).await.map_err(no_memory)?;
-        size = OVERHEAD + headers;
-        while let Some(piece) = reply.piece().await? {
-            footprint.buffer(piece.len() as u64).await.map_err(no_memory)?;
-            size += piece.len() as u64;
-            body.extend_from_slice(&piece);
-        }
-        Ok(())
-    };
-    if let Err(error) = received.await {
-        footprint.free_buffer(size);
-        return Err(explain(grants, error));
-    }
-    responses.held += size;
-    responses.open.insert(handle, (Reply { headers: reply.headers, body: body.into() }, size));
-    output(memory, status_at, &reply.status.as_u16().to_le_bytes())?;
+    let next = handle.checked_add(1).ok_or(Code::TooManyHandles)?;
+    let session = &state.services.get_or_insert_default().session;
+    let fetched = calls::fetch(&state.limiter.footprint, session, call).await;
+    let (response, size) = fetched.map_err(|error| explain(grants, error))?;
+    let (head, body) = response.into_parts();
+    (responses.next_handle, responses.held) = (next, responses.held + size);
+    responses.open.insert(handle, (Reply { headers: head.headers, body }, size));
+    output(memory, status_at, &head.status.as_u16().to_le_bytes())?;
     output(memory, handle_at, &handle.to_le_bytes())
 }
 

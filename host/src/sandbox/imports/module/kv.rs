@@ -1,19 +1,15 @@
 //! The `dayfly_kv_v1` imports. docs/stores.md has their contract.
 
-use std::time::Duration;
-
 use wasmtime::{Caller, Linker, Result, WasmTyList};
 
 use super::memory;
 use super::state::State;
 use crate::sandbox::Grants;
-use crate::services::kv::{self, Answer, MAX_KEY, MAX_PAGE, Operation, Store};
+use crate::services::kv::{self, Answer, MAX_PAGE, Operation, Store, lifetime};
 
 const MODULE: &str = "dayfly_kv_v1";
 /// As the length of a value in `swap`: there is none.
 const ABSENT: u32 = u32::MAX;
-/// Longer lifetimes are cut to this, which no clock overflows on.
-const LONGEST_LIFE: Duration = Duration::from_secs(1000 * 365 * 24 * 60 * 60);
 
 #[derive(Clone, Copy)]
 enum Code {
@@ -137,28 +133,18 @@ impl Call<'_> {
     }
 
     fn text(&self, at: u32, length: u32) -> Result<String, Stop> {
-        let bytes = Some(&self.memory[memory::range(self.memory, at, length)?]);
-        let bytes = bytes.filter(|bytes| bytes.len() <= MAX_KEY && !bytes.contains(&0));
-        let text = bytes.and_then(|bytes| str::from_utf8(bytes).ok());
-        text.map(str::to_owned).ok_or(Stop::Code(Code::BadKey))
+        kv::key_text(&self.memory[memory::range(self.memory, at, length)?])
+            .ok_or(Stop::Code(Code::BadKey))
     }
 
     fn value(&self, at: u32, length: u32) -> Result<Vec<u8>, Stop> {
-        let mut store = self.store.iter().map(|index| &self.grants.stores[*index]);
-        if let Some(Store { name, .. }) =
-            store.find(|s| u64::from(length) > s.limits.max_value).map(|s| &**s)
-        {
-            self.grants.warn(format_args!(
-                "a value was too large; raise `max_value` under [stores.{name}]"
-            ));
-            return Err(Stop::Code(Code::TooLarge));
+        if let Some(store) = self.store.map(|index| &self.grants.stores[index]) {
+            store
+                .check_length(length as usize)
+                .map_err(|error| Stop::Code(explain(self.grants, store, error)))?;
         }
         Ok(self.memory[memory::range(self.memory, at, length)?].to_vec())
     }
-}
-
-fn lifetime(milliseconds: u64) -> Option<Duration> {
-    (milliseconds > 0).then(|| Duration::from_millis(milliseconds).min(LONGEST_LIFE))
 }
 
 /// Bytes wait in `result` for `take`, as only now can the guest know how much room they need.
@@ -175,18 +161,12 @@ fn deliver(answer: Answer, memory: &mut [u8], out: u32, result: &mut Vec<u8>) ->
     memory::write(memory, out, &u32::try_from(result.len())?.to_le_bytes()).map(|()| Code::Done)
 }
 
-fn explain(grants: &Grants, Store { name, .. }: &Store, error: kv::Error) -> Code {
+fn explain(grants: &Grants, store: &Store, error: kv::Error) -> Code {
+    store.explain(&error).into_iter().for_each(|cause| grants.warn(cause));
     match error {
         kv::Error::NotANumber => Code::NotANumber,
-        kv::Error::Full => {
-            grants.warn(format_args!(
-                "the store {name} is full; raise `max_size` under [stores.{name}], or make room on its disk or in Redis"
-            ));
-            Code::Full
-        }
-        kv::Error::Unavailable(cause) => {
-            grants.warn(format_args!("the store {name} is unavailable: {cause}"));
-            Code::Unavailable
-        }
+        kv::Error::TooLarge => Code::TooLarge,
+        kv::Error::Full => Code::Full,
+        kv::Error::Unavailable(_) => Code::Unavailable,
     }
 }

@@ -3,11 +3,13 @@
 mod http;
 mod kv;
 mod memory;
+mod services;
 mod state;
 mod wasi;
 
 use wasmtime::{Engine, Linker, Result};
 
+pub use services::SERVICES;
 pub use state::State;
 pub use wasi::can_read_inline;
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use wasmtime::{Caller, Memory, ModuleExport, format_err};
 
 use super::http::Responses;
+use super::services::Services;
 use super::wasi::{Descriptors, Stock};
 use crate::sandbox::code::CoreModule;
 use crate::sandbox::instance::{Input, Limiter, Program, Stderr};
@@ -16,6 +17,7 @@ pub struct State {
     pub descriptors: Descriptors,
     pub stock: Stock,
     pub responses: Responses,
+    pub services: Option<Box<Services>>,
     /// What the last read of a store gave, until the guest takes it.
     pub store_result: Vec<u8>,
     pub limiter: Limiter,
@@ -34,6 +36,7 @@ impl State {
             descriptors: Descriptors::default(),
             stock: Stock::default(),
             responses: Responses::default(),
+            services: None,
             store_result: Vec::new(),
             memory: None,
             limiter,

@@ -1,9 +1,9 @@
 //! Opens and closes a store's file, and notices when another has taken its place.
 
-use std::fs::{self, DirBuilder, File};
+use std::fs::{self, File};
 use std::hash::{BuildHasher, RandomState};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -16,6 +16,7 @@ use super::readers::Readers;
 use super::wal::{self, Mark};
 use crate::report::cause;
 use crate::services::kv::Error;
+use crate::services::take_turn;
 
 const VERSION: i32 = 1;
 const SCHEMA: &str = "
@@ -165,13 +166,4 @@ impl Drop for OpenFile {
             let _ = self.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true);
         }
     }
-}
-
-/// Hosts open the stores of a folder one at a time. SQLite does not wait for its lock when it
-/// switches a new file to WAL.
-fn take_turn(path: &Path) -> io::Result<File> {
-    let folder = path.parent().unwrap_or(Path::new("."));
-    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-    let folder = File::open(folder)?;
-    folder.lock().map(|()| folder)
 }

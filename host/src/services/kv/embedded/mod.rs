@@ -13,7 +13,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use rusqlite::ErrorCode;
 
 use super::{Answer, Error, Operation};
-use file::OpenFile;
+pub use file::OpenFile;
 use queue::Queue;
 
 /// One for each file, whichever versions of the configuration use it. Closing any descriptor of a

@@ -8,7 +8,8 @@ use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
+
+use crate::services::{set_log_aside, with_suffix};
 
 const LOG_HEADER: usize = 32;
 const FRAME_HEADER: usize = 24;
@@ -58,16 +59,7 @@ pub fn settle(store: &File, path: &Path) -> io::Result<()> {
         tracing::info!("{name} was not closed, so its last writes are taken from its -wal file");
         return Ok(());
     }
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
-    let aside = with_suffix(&log, &format!(".stale-{now}"));
-    fs::rename(&log, &aside)?;
-    let _ = fs::remove_file(with_suffix(path, "-shm"));
-    tracing::warn!(
-        "{name} was replaced, so the writes in the -wal file of the earlier store are not applied; \
-         they are kept in {}",
-        aside.display()
-    );
-    Ok(())
+    set_log_aside(path)
 }
 
 /// A log that holds no mark cannot be told apart, and counts as the store's own.
@@ -103,10 +95,4 @@ fn read<const N: usize>(file: &File, offset: u64) -> io::Result<Option<[u8; N]>>
 
 fn word(bytes: &[u8], at: usize) -> u32 {
     u32::from_be_bytes(std::array::from_fn(|index| bytes[at + index]))
-}
-
-fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
-    let mut name = path.as_os_str().to_owned();
-    name.push(suffix);
-    name.into()
 }

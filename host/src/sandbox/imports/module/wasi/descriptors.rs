@@ -5,11 +5,11 @@ use wasmtime::{Caller, Linker, Result};
 
 use super::{SUCCESS, stock};
 use crate::sandbox::imports::files::Allowance;
-use crate::sandbox::imports::module::State;
+use crate::sandbox::imports::module::{SERVICES, State};
 
 const TOO_MANY_OPEN_FILES: i32 = 33;
-/// A second way to the response, far from the numbers that files get. docs/cgi.md has its rules.
-const RESPONSE: u32 = 0x4000_0001;
+/// A second way to the response. docs/cgi.md has its rules.
+const RESPONSE: u32 = SERVICES + 1;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stream {
@@ -18,6 +18,7 @@ pub enum Stream {
     Stderr,
     /// Stdout, once the response has gone another way.
     Printed,
+    Services,
 }
 
 pub struct Descriptors {
@@ -49,6 +50,9 @@ impl Descriptors {
 
     /// As `stream`, for a write.
     pub fn target(&mut self, fd: u32) -> Option<Stream> {
+        if fd == SERVICES {
+            return Some(Stream::Services);
+        }
         if fd == RESPONSE {
             self.has_used_response = true;
             return Some(Stream::Stdout);

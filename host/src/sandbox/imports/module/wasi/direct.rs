@@ -8,8 +8,8 @@ use wasmtime::{Caller, Linker, Result, format_err};
 use super::descriptors::Stream;
 use super::{SUCCESS, stock};
 use crate::sandbox::Input;
-use crate::sandbox::imports::module::State;
 use crate::sandbox::imports::module::memory;
+use crate::sandbox::imports::module::{SERVICES, State};
 use crate::sandbox::instance::Channel;
 use crate::strings::Strings;
 
@@ -60,7 +60,9 @@ async fn fd_read(mut caller: Caller<'_, State>, call: Transfer) -> Result<i32> {
     let (fd, list, count, result_at) = call;
     let (memory, state) = State::of(&mut caller)?;
     state.limiter.pace().await;
-    if state.descriptors.stream(fd) != Some(Stream::Stdin) {
+    if fd == SERVICES {
+        Box::pin(state.services.get_or_insert_default().proceed(&state.limiter.footprint)).await;
+    } else if state.descriptors.stream(fd) != Some(Stream::Stdin) {
         let mut sizes = (0..count)
             .map_while(|index| buffer(memory, list, index).ok())
             .map(|buffer| buffer.len());
@@ -70,7 +72,10 @@ async fn fd_read(mut caller: Caller<'_, State>, call: Transfer) -> Result<i32> {
     let mut total = 0u32;
     for index in 0..count.min(MOST_BUFFERS) {
         let buffer = buffer(memory, list, index)?;
-        let (room, read) = (buffer.len(), state.input.stdin.0.read(&mut memory[buffer])?);
+        let (room, read) = match &mut state.services {
+            Some(services) if fd == SERVICES => (buffer.len(), services.read(&mut memory[buffer])),
+            _ => (buffer.len(), state.input.stdin.0.read(&mut memory[buffer])?),
+        };
         total = total.saturating_add(read as u32);
         if read < room || total >= MOST_PER_CALL {
             break;
@@ -97,6 +102,12 @@ async fn fd_write(mut caller: Caller<'_, State>, call: Transfer) -> Result<i32> 
         total = sum;
         match stream {
             Stream::Stdout => state.input.stdout.write(bytes).await,
+            Stream::Services => {
+                Box::pin(
+                    state.services.get_or_insert_default().write(bytes, &state.limiter.footprint),
+                )
+                .await?
+            }
             Stream::Printed => state.stderr.write_to(Channel::Stdout, bytes, &state.program.grants),
             _ => state.stderr.write_to(Channel::Stderr, bytes, &state.program.grants),
         }

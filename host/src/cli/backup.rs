@@ -1,0 +1,91 @@
+//! `dayfly backup` and `dayfly restore`.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+
+use super::load::default_state_dir;
+use super::say;
+use crate::services::{Kind, backup};
+
+#[derive(Args)]
+pub struct BackupArgs {
+    /// The backup's folder
+    folder: PathBuf,
+
+    /// Only this store; it may be repeated
+    #[arg(long, value_name = "NAME")]
+    store: Vec<String>,
+
+    /// Only this database; it may be repeated
+    #[arg(long, value_name = "NAME")]
+    database: Vec<String>,
+
+    /// The host's modules.toml
+    #[arg(short, long, value_name = "FILE", default_value = "modules.toml")]
+    config: PathBuf,
+
+    /// The host's state folder [default: .dayfly, beside modules.toml]
+    #[arg(long, value_name = "DIR", env = "DAYFLY_STATE_DIR")]
+    state_dir: Option<PathBuf>,
+}
+
+impl BackupArgs {
+    pub fn back_up(&self) -> Result<()> {
+        let state = self.state();
+        let chosen = self.choose(&state)?;
+        backup::prepare(&self.folder)?;
+        for (kind, name) in chosen {
+            let (live, copy) = (kind.file(&state, &name), kind.file(&self.folder, &name));
+            backup::save(kind, &live, &copy)
+                .with_context(|| format!("cannot back up {}", live.display()))?;
+            say(format_args!("Wrote {}", copy.display()));
+        }
+        Ok(())
+    }
+
+    pub fn restore(&self) -> Result<()> {
+        backup::check(&self.folder)?;
+        let state = self.state();
+        let is_known = self.state_dir.is_some() || self.config.exists();
+        ensure!(
+            is_known,
+            "there is no {}\n  help: name the host with `-c` or `--state-dir`",
+            self.config.display()
+        );
+        // All are checked before any is restored.
+        let open = |(kind, name): (Kind, String)| {
+            Ok((
+                kind,
+                backup::open_copy(kind, &kind.file(&self.folder, &name))?,
+                kind.file(&state, &name),
+            ))
+        };
+        for (kind, copy, live) in
+            self.choose(&self.folder)?.into_iter().map(open).collect::<Result<Vec<_>>>()?
+        {
+            let kept = backup::restore(kind, &copy, &live)
+                .with_context(|| format!("cannot restore {}", live.display()))?;
+            let kept = kept.map(|kept| format!("; what it had is in {}", kept.display()));
+            say(format_args!("Restored {}{}", live.display(), kept.unwrap_or_default()));
+        }
+        Ok(())
+    }
+
+    fn state(&self) -> PathBuf {
+        self.state_dir.clone().unwrap_or_else(|| default_state_dir(&self.config))
+    }
+
+    fn choose(&self, folder: &std::path::Path) -> Result<Vec<(Kind, String)>> {
+        let all = backup::list(folder);
+        ensure!(!all.is_empty(), "{} has no embedded store or database", folder.display());
+        let stores = self.store.iter().map(|name| (Kind::Store, name.clone()));
+        let named: Vec<_> =
+            stores.chain(self.database.iter().map(|name| (Kind::Database, name.clone()))).collect();
+        for one in &named {
+            ensure!(all.contains(one), "there is no {}", one.0.file(folder, &one.1).display());
+        }
+        Ok(if named.is_empty() { all } else { named })
+    }
+}

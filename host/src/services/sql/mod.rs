@@ -1,0 +1,198 @@
+//! SQL databases: an SQLite file or a Postgres server, behind the protocol Hrana 2.
+//!
+//! A `stream` borrows a connection from its engine's pool. An engine takes one back only if nothing
+//! is left of what a guest did on it, and otherwise closes it.
+
+mod hrana;
+mod migration;
+mod postgres;
+pub mod sqlite;
+mod stream;
+
+use std::borrow::Cow;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+
+use serde::Serialize;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+pub use migration::{Migration, Mode};
+pub use sqlite::close_all;
+pub use stream::Streams;
+
+use crate::config::DatabaseLimits;
+use hrana::{Description, Rows, Value};
+
+/// The most text that one statement, or one sequence of them, may have.
+const MAX_SQL: usize = 1 << 20;
+
+/// Where a database is. It is not `Debug`, as a URL may hold a password.
+#[derive(Clone, PartialEq, Eq)]
+pub enum Location {
+    File(PathBuf),
+    Postgres(String),
+}
+
+pub struct Database {
+    pub name: String,
+    pub limits: DatabaseLimits,
+    engine: Engine,
+    connections: Arc<Semaphore>,
+    /// Those that were last found to be applied, so that a reload need not ask again.
+    migrated: Mutex<Vec<Migration>>,
+}
+
+enum Engine {
+    Sqlite(Arc<sqlite::File>),
+    Postgres(Arc<postgres::Server>),
+}
+
+impl Database {
+    /// Opens nothing yet, so a database that is down does not stop a load.
+    pub fn new(name: &str, location: &Location, limits: &DatabaseLimits) -> Result<Self, String> {
+        let engine = match location {
+            Location::File(path) => Engine::Sqlite(sqlite::File::at(path)),
+            Location::Postgres(url) => Engine::Postgres(postgres::Server::new(name, url)?.into()),
+        };
+        let connections = Semaphore::new(limits.max_connections).into();
+        Ok(Self {
+            name: name.into(),
+            limits: limits.clone(),
+            engine,
+            connections,
+            migrated: Mutex::default(),
+        })
+    }
+
+    /// As it stands in the name of a migration that is for this engine alone.
+    pub fn engine(&self) -> &'static str {
+        ENGINES[usize::from(matches!(self.engine, Engine::Postgres(_)))]
+    }
+}
+
+pub const ENGINES: [&str; 2] = ["sqlite", "postgres"];
+
+/// One module's way into a database.
+pub struct Access {
+    database: Arc<Database>,
+    /// Its part of the connections, so that its slow queries leave the other modules theirs.
+    share: Arc<Semaphore>,
+}
+
+/// The right to one connection.
+type Permits = [OwnedSemaphorePermit; 2];
+
+impl Access {
+    /// `modules` is how many are granted the database.
+    pub fn new(database: Arc<Database>, modules: usize) -> Self {
+        let share = (database.limits.max_connections / modules).max(1);
+        Self { database, share: Semaphore::new(share).into() }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.database.name
+    }
+
+    async fn connect(&self) -> Result<Link, Error> {
+        let permit = async |from: &Arc<Semaphore>| {
+            from.clone().acquire_owned().await.map_err(Error::unavailable)
+        };
+        let permits = [permit(&self.share).await?, permit(&self.database.connections).await?];
+        Ok(match &self.database.engine {
+            Engine::Sqlite(file) => Link::Sqlite(file.lease(&self.database.limits, permits)),
+            Engine::Postgres(server) => Link::Postgres(Box::new(server.lease(permits))),
+        })
+    }
+}
+
+/// A connection that a stream has borrowed. Dropping it stops its statement, and rolls back.
+enum Link {
+    Sqlite(sqlite::Lease),
+    Postgres(Box<postgres::Lease>),
+}
+
+#[derive(Clone)]
+enum Job {
+    Execute(Statement),
+    Sequence(Arc<str>),
+    Describe(Arc<str>),
+}
+
+#[derive(Clone)]
+struct Statement {
+    sql: Arc<str>,
+    args: Vec<Value>,
+    named: Vec<(String, Value)>,
+    want_rows: bool,
+}
+
+enum Done {
+    Rows(Rows),
+    Sequence,
+    Described(Description),
+}
+
+/// How many more bytes of results a pipeline may have.
+#[derive(Clone, Copy)]
+struct Room(u64);
+
+impl Room {
+    /// A value counts as what it takes in JSON, beyond its content.
+    fn take(&mut self, content: usize) -> Result<(), Error> {
+        self.0 = self.0.checked_sub(32 + content as u64).ok_or_else(Error::too_large)?;
+        Ok(())
+    }
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Error {
+    pub message: String,
+    code: Cow<'static, str>,
+}
+
+impl Error {
+    const UNAVAILABLE: &str = "UNAVAILABLE";
+
+    fn new(code: impl Into<Cow<'static, str>>, message: impl Into<String>) -> Self {
+        Self { code: code.into(), message: message.into() }
+    }
+
+    fn unavailable(cause: impl ToString) -> Self {
+        Self::new(Self::UNAVAILABLE, cause.to_string())
+    }
+
+    fn too_large() -> Self {
+        Self::new(
+            "RESPONSE_TOO_LARGE",
+            "the result is too large; raise the database's `max_result`",
+        )
+    }
+
+    fn arguments(message: impl Into<String>) -> Self {
+        Self::new("ARGS_INVALID", message)
+    }
+
+    pub fn is_unavailable(&self) -> bool {
+        self.code == Self::UNAVAILABLE
+    }
+
+    /// Whether it is the operator's to mend, and not the guest's.
+    fn concerns_operator(&self) -> bool {
+        [Self::UNAVAILABLE, "TIMEOUT", "RESPONSE_TOO_LARGE", "SQLITE_FULL", "SQLITE_NOMEM"]
+            .contains(&&*self.code)
+    }
+}
+
+/// The words of a statement, if it only begins a transaction as SQLite or libSQL would have it.
+/// Gives whether that transaction is for reading only.
+fn plain_begin(sql: &str) -> Option<bool> {
+    let mut words = sql.trim_end().trim_end_matches(';').split_ascii_whitespace();
+    let is_one_of =
+        |word: &str, known: &[&str]| known.iter().any(|known| word.eq_ignore_ascii_case(known));
+    words.next().filter(|word| is_one_of(word, &["begin"]))?;
+    words.try_fold(false, |reads_only, word| match word {
+        _ if is_one_of(word, &["readonly"]) => Some(true),
+        _ => is_one_of(word, &["deferred", "immediate", "exclusive", "transaction"])
+            .then_some(reads_only),
+    })
+}
