@@ -46,6 +46,7 @@
 //! | `openapi` | An OpenAPI 3.1 document, derived from typed handlers |
 //! | `session` | Sessions in an encrypted cookie, or in a store |
 //! | `site` | Static sites, from a volume or embedded |
+//! | `sql` | SQL databases. The module then needs a Dayfly host |
 //! | `sse` | Server-sent events |
 //! | `swagger-ui` | In `openapi`: a page for browsing the document, which works offline |
 //! | `typed` | Handlers with typed arguments and results, their URLs and, with `client`, calls to them |
@@ -98,6 +99,8 @@ pub mod openapi;
 pub mod session;
 #[cfg(feature = "site")]
 pub mod site;
+#[cfg(feature = "sql")]
+pub mod sql;
 #[cfg(feature = "sse")]
 pub mod sse;
 #[cfg(feature = "typed")]
@@ -145,6 +148,8 @@ mod pages {
     struct Forms;
     #[doc = include_str!("../../docs/sdk/kv.md")]
     struct Kv;
+    #[doc = include_str!("../../docs/sdk/sql.md")]
+    struct Sql;
     #[doc = include_str!("../../docs/sdk/negotiation.md")]
     struct Negotiation;
     #[doc = include_str!("../../docs/sdk/static-sites.md")]

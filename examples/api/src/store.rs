@@ -1,36 +1,26 @@
-//! Keeps the notes in a key-value store, each as JSON under its id.
+//! Keeps the notes in SQL. The folder `migrations` makes their table, in SQLite or in Postgres.
 
 use dayfly_sdk::Result;
-use dayfly_sdk::kv::Store;
+use dayfly_sdk::sql::Database;
 
 use crate::notes::{NewNote, Note};
 
-fn store() -> Store {
-    Store::open("notes")
-}
-
-/// Keys are listed in byte order, so the ids in them are of one length.
-fn key(id: u64) -> String {
-    format!("note/{id:020}")
-}
-
-fn read(key: &str) -> Result<Option<Note>> {
-    Ok(store().get(key)?.map(|json| serde_json::from_slice(&json)).transpose()?)
+fn database() -> Database {
+    Database::open("notes")
 }
 
 /// Every note, oldest first.
 pub fn all() -> Result<Vec<Note>> {
-    let keys = store().list("note/", "", usize::MAX)?;
-    keys.iter().filter_map(|key| read(key).transpose()).collect()
+    database().query("SELECT id, text, tags FROM notes ORDER BY id", ())
 }
 
 pub fn find(id: u64) -> Result<Option<Note>> {
-    read(&key(id))
+    database().query_one("SELECT id, text, tags FROM notes WHERE id = ?", [id])
 }
 
 pub fn add(NewNote { text, tags }: NewNote) -> Result<Note> {
-    // Atomic, so two requests never get the same id.
-    let note = Note { id: store().increment("last-id", 1)?.try_into()?, text, tags };
-    store().set(&key(note.id), serde_json::to_vec(&note)?)?;
-    Ok(note)
+    let insert = "INSERT INTO notes (text, tags) VALUES (?, ?) RETURNING id, text, tags";
+    Ok(database()
+        .query_one(insert, (text, serde_json::to_string(&tags)?))?
+        .ok_or("no row was added")?)
 }

@@ -18,7 +18,7 @@
 //! `allowed_hosts`.
 
 #[cfg(any(test, all(target_os = "wasi", target_env = "p1")))]
-mod host;
+pub(crate) mod host;
 mod outbound;
 
 use std::fmt;

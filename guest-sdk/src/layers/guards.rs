@@ -104,6 +104,23 @@ pub fn bearer_claims<T: 'static, E>(
     })
 }
 
+/// Lets in only the requests that the host makes by the module's `schedule`. The others get a 403.
+///
+/// ```
+/// # use dayfly_sdk::{layers::*, prelude::*};
+/// let app = App::new([post("/clean", |_| text("Cleaned")).with(scheduled_only)]);
+///
+/// let req = || Request::new(Method::POST, "/clean");
+/// assert_eq!(app.handle(req().with_header("Dayfly-Schedule", "every 1h")).status(), 403);
+/// assert_eq!(app.handle(req().with_env("DAYFLY_SCHEDULE", "every 1h")).status(), 200);
+/// ```
+pub fn scheduled_only(req: Request, next: Next<'_>) -> Result<Response> {
+    match req.env("DAYFLY_SCHEDULE") {
+        Some(_) => Ok(next.run(req)),
+        None => Err(Error::new(StatusCode::FORBIDDEN, "Only the host's schedule may ask for this")),
+    }
+}
+
 /// Whether `given` is the secret in a variable of the environment, less white space around that.
 ///
 /// Unlike `==`, the time taken does not tell how much of it was right; it may tell its length.

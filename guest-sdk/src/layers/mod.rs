@@ -30,6 +30,8 @@ mod logging;
 pub use aliases::aliases;
 pub use cors::{Cors, cors};
 pub use csrf::{Csrf, csrf};
-pub use guards::{basic_auth, bearer_auth, bearer_claims, header_guard, matches_secret};
+pub use guards::{
+    basic_auth, bearer_auth, bearer_claims, header_guard, matches_secret, scheduled_only,
+};
 pub use https::{Https, https_only};
 pub use logging::logging;

@@ -24,6 +24,7 @@ mod responses;
 mod routing;
 mod session;
 mod site;
+mod sql;
 mod typed;
 mod typed_calls;
 mod uploads;

@@ -52,6 +52,13 @@ fn attempt(host: &impl Imports, request: &Outbound) -> Result<Response, Failure>
     Ok(response(status, headers, open.body()?))
 }
 
+/// A POST of which only the status and the body matter.
+#[cfg(all(feature = "sql", target_os = "wasi", target_env = "p1"))]
+pub(crate) fn post(url: &str, body: &[u8]) -> Option<(u16, Vec<u8>)> {
+    let (status, handle) = sys::Host.req(url, "POST", &[], body).ok()?;
+    Some((status, Open { host: &sys::Host, handle }.body().ok()?))
+}
+
 /// A response that the host holds, until this is dropped.
 struct Open<'a, H: Imports> {
     host: &'a H,
