@@ -6,7 +6,7 @@ from importlib import import_module
 from pathlib import Path
 
 sys.dont_write_bytecode = True
-sys.path[:0] = [str(Path(__file__).parent / part) for part in ("app", "dist/packages")]
+sys.path[:0] = [str(Path(__file__).parent / part) for part in ("app", "dist/packages", "dayfly")]
 
 
 class HelloTest(unittest.TestCase):

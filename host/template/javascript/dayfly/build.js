@@ -26,8 +26,13 @@ writeFileSync(
     export wasi:http/incoming-handler@${WASI};
   }`,
 );
-// The engine has top-level await, which the bundler would warn of.
-writeFileSync(`${WORK}/bundler.js`, "export default { checks: { toleratedTransform: false } };");
+const bundler = {
+  // The engine has top-level await, which the bundler would warn of.
+  checks: { toleratedTransform: false },
+  // Of a package that has several builds, it takes the one that does not need Node.js.
+  resolve: { conditionNames: ["edge-light", "worker", "browser", "default"] },
+};
+writeFileSync(`${WORK}/bundler.js`, `export default ${JSON.stringify(bundler)};`);
 
 const bundle = ["--bundle", "--bundle-config", `${WORK}/bundler.js`];
 const command = ["componentize", "dayfly/main.js", ...bundle, "-w", WORK, "-o", `${WORK}/app.wasm`];

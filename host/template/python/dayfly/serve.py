@@ -7,6 +7,7 @@ import os
 import sys
 from importlib import import_module
 
+import dayfly_http
 from dayfly_gaps import fill_gaps
 from dayfly_warm import warm
 from dayfly_wsgi import Exchange, read_request
@@ -14,11 +15,12 @@ from dayfly_wsgi import Exchange, read_request
 
 def main() -> None:
     sys.dont_write_bytecode = True
-    sys.path[:1] = ["/app", "/packages"]
+    sys.path[:0] = ["/app", "/packages"]
     os.chdir("/app")
     # Descriptor 1 is the response, so `print` goes to the log.
     sys.stdout = sys.stderr
     fill_gaps()
+    dayfly_http.install()
 
     module_name, _, name = (sys.argv[1] if len(sys.argv) > 1 else "app").partition(":")
     module = import_module(module_name)

@@ -1,0 +1,302 @@
+"""DB-API 2 (PEP 249), for the databases that modules.toml grants with `databases = ["NAME"]`.
+
+As in sqlite3, the first statement that may write begins a transaction, which `commit` ends. A
+request that ends without one is rolled back.
+"""
+
+from __future__ import annotations
+
+import datetime
+import json
+import math
+import re
+import time
+from base64 import b64decode, b64encode
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Self
+from urllib.parse import quote
+
+from dayfly_host import ask
+
+apilevel = "2.0"
+threadsafety = 1
+# A mapping fills parameters such as `:name`.
+paramstyle = "qmark"
+
+Parameters = Sequence[object] | Mapping[str, object]
+
+
+class Warning(Exception):
+    pass
+
+
+class Error(Exception):
+    """`code` is the host's name for it, such as SQLITE_CONSTRAINT."""
+
+    code = ""
+
+
+class InterfaceError(Error):
+    pass
+
+
+class DatabaseError(Error):
+    pass
+
+
+class DataError(DatabaseError):
+    pass
+
+
+class OperationalError(DatabaseError):
+    pass
+
+
+class IntegrityError(DatabaseError):
+    pass
+
+
+class InternalError(DatabaseError):
+    pass
+
+
+class ProgrammingError(DatabaseError):
+    pass
+
+
+class NotSupportedError(DatabaseError):
+    pass
+
+
+class TypeGroup:
+    """Equals the `type_code` of each column whose declared type holds one of its words."""
+
+    def __init__(self, *words: str) -> None:
+        self.words = words
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, str) and any(word in other.lower() for word in self.words)
+
+    def __hash__(self) -> int:
+        return hash(self.words)
+
+
+STRING, BINARY = TypeGroup("char", "clob", "text"), TypeGroup("blob", "bytea")
+NUMBER = TypeGroup("int", "real", "floa", "doub", "numeric", "decimal", "bool")
+DATETIME, ROWID = TypeGroup("date", "time"), TypeGroup("oid")
+Date, Time, Timestamp, Binary = datetime.date, datetime.time, datetime.datetime, bytes
+
+
+def DateFromTicks(ticks: float) -> datetime.date:
+    return Date(*time.localtime(ticks)[:3])
+
+
+def TimeFromTicks(ticks: float) -> datetime.time:
+    return Time(*time.localtime(ticks)[3:6])
+
+
+def TimestampFromTicks(ticks: float) -> datetime.datetime:
+    return Timestamp.combine(DateFromTicks(ticks), TimeFromTicks(ticks))
+
+
+# By the start of the code. The numbers are Postgres's classes.
+_ERRORS = {
+    "SQLITE_CONSTRAINT": IntegrityError,
+    "22": DataError,
+    "42": ProgrammingError,
+    "ARGS_": ProgrammingError,
+    "SQL_": ProgrammingError,
+    "UNSUPPORTED_": NotSupportedError,
+}
+_START = r"(?is)(?:\s|--[^\n]*+|/\*.*?\*/)*+"
+_READS = re.compile(
+    _START + r"(?:select|values|pragma|explain|show|with(?!.*\b(?:insert|update|delete)\b))\b"
+)
+_BEGINS = re.compile(_START + r"(?:begin|start)\b")
+_ENDS = re.compile(_START + r"(?:commit|end|rollback(?!\s+(?:\w+\s+)?to\b))\b")
+
+
+def connect(name: str, *, autocommit: bool = False) -> Connection:
+    """This costs nothing, so it may be done at import."""
+    return Connection(name, autocommit=autocommit)
+
+
+class Connection:
+    """As a context manager it commits, or rolls back after an exception."""
+
+    def __init__(self, name: str, *, autocommit: bool = False) -> None:
+        self.name, self.autocommit = name, autocommit
+        # It makes a row of a cursor and a tuple, as in sqlite3.
+        self.row_factory: Callable[[Cursor, tuple[Any, ...]], Any] | None = None
+        self._baton: str | None = None
+        self._is_closed = False
+
+    @property
+    def in_transaction(self) -> bool:
+        return self._baton is not None
+
+    def cursor(self) -> Cursor:
+        return Cursor(self)
+
+    def execute(self, sql: str, parameters: Parameters = ()) -> Cursor:
+        return self.cursor().execute(sql, parameters)
+
+    def executemany(self, sql: str, many: Iterable[Parameters]) -> Cursor:
+        return self.cursor().executemany(sql, many)
+
+    def executescript(self, sql: str) -> None:
+        """Commits, and then runs statements that have no parameters."""
+        self.commit()
+        self._send([{"type": "sequence", "sql": sql}], closes=True)
+
+    def commit(self) -> None:
+        if self.in_transaction or self._is_closed:
+            self._run("COMMIT", ())
+
+    def rollback(self) -> None:
+        if self.in_transaction or self._is_closed:
+            self._send([], closes=True)
+
+    def close(self) -> None:
+        if not self._is_closed:
+            self.rollback()
+        self._is_closed = True
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, *_exception: object) -> None:
+        (self.rollback if kind else self.commit)()
+
+    def _run(self, sql: str, parameters: Parameters) -> Any:
+        request, begins = _request(sql, parameters), _BEGINS.match(sql)
+        if not (self.in_transaction or self.autocommit or begins or _READS.match(sql)):
+            self._run("BEGIN IMMEDIATE", ())
+        is_new = not self.in_transaction
+        try:
+            return self._send([request], closes=bool(not begins if is_new else _ENDS.match(sql)))
+        except Error:
+            if is_new:
+                self.rollback()
+            raise
+
+    def _send(self, requests: list[Any], *, closes: bool) -> Any:
+        if self._is_closed:
+            raise ProgrammingError("the connection is closed")
+        pipeline = {"baton": self._baton, "requests": requests + [{"type": "close"}] * closes}
+        path = f"/databases/{quote(self.name, '')}/v2/pipeline"
+        try:
+            status, body = ask("POST", path, json.dumps(pipeline).encode())
+        except OSError as cause:
+            raise InterfaceError(str(cause)) from None
+        if status != 200:
+            raise OperationalError(body.decode())
+        answer = json.loads(body)
+        self._baton, outcome = answer["baton"], answer["results"][0]
+        if outcome["type"] == "ok":
+            return outcome["response"].get("result")
+        code = outcome["error"]["code"]
+        kind = next((k for start, k in _ERRORS.items() if code.startswith(start)), OperationalError)
+        error = kind(outcome["error"]["message"])
+        error.code = code
+        raise error
+
+
+class Cursor:
+    def __init__(self, connection: Connection) -> None:
+        self.connection = connection
+        self.arraysize, self.rowcount = 1, -1
+        self.description: tuple[tuple[Any, ...], ...] | None = None
+        # Only SQLite has it; `RETURNING id` works on both engines.
+        self.lastrowid: int | None = None
+        self._rows: deque[Any] = deque()
+        self._is_closed = False
+
+    def execute(self, sql: str, parameters: Parameters = ()) -> Self:
+        if self._is_closed:
+            raise ProgrammingError("the cursor is closed")
+        self._rows.clear()
+        result = self.connection._run(sql, parameters)
+        columns = ((c["name"], c["decltype"], None, None, None, None, None) for c in result["cols"])
+        self.description = tuple(columns) or None
+        self.rowcount = result["affected_row_count"] or len(result["rows"])
+        self.lastrowid = result["last_insert_rowid"] and int(result["last_insert_rowid"])
+        make = self.connection.row_factory or (lambda _cursor, row: row)
+        self._rows.extend(make(self, tuple(map(_read, row))) for row in result["rows"])
+        return self
+
+    def executemany(self, sql: str, many: Iterable[Parameters]) -> Self:
+        self.rowcount = sum(self.execute(sql, parameters).rowcount for parameters in many)
+        return self
+
+    def fetchone(self) -> Any:
+        return next(self, None)
+
+    def fetchmany(self, size: int | None = None) -> list[Any]:
+        return [row for _, row in zip(range(self.arraysize if size is None else size), self)]
+
+    def fetchall(self) -> list[Any]:
+        return list(self)
+
+    def setinputsizes(self, _sizes: object) -> None:
+        """It has no effect, which PEP 249 allows."""
+
+    def setoutputsize(self, _size: int, _column: int | None = None) -> None:
+        """It has no effect, which PEP 249 allows."""
+
+    def close(self) -> None:
+        self._rows.clear()
+        self._is_closed = True
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Any:
+        if not self._rows:
+            raise StopIteration
+        return self._rows.popleft()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_exception: object) -> None:
+        self.close()
+
+
+def _request(sql: str, parameters: Parameters) -> dict[str, Any]:
+    statement: dict[str, Any] = {"sql": sql}
+    if isinstance(parameters, Mapping):
+        # A mapping may have more than the statement needs, and the host would refuse that.
+        used = set(re.findall(r"(?<!:)[:@$](\w+)", sql))
+        named = [(name, value) for name, value in parameters.items() if name in used]
+        statement["named_args"] = [{"name": name, "value": _write(value)} for name, value in named]
+    else:
+        statement["args"] = list(map(_write, parameters))
+    return {"type": "execute", "stmt": statement}
+
+
+def _write(value: object) -> dict[str, Any]:
+    if value is None:
+        return {"type": "null"}
+    if isinstance(value, int):
+        if not -(2**63) <= value < 2**63:
+            raise DataError("an integer is not one of 64 bits")
+        return {"type": "integer", "value": str(int(value))}
+    if isinstance(value, float):
+        is_finite = math.isfinite(value)
+        return {"type": "float", "value": value} if is_finite else _write(json.dumps(value))
+    if isinstance(value, bytes | bytearray | memoryview):
+        return {"type": "blob", "base64": b64encode(value).decode()}
+    if isinstance(value, str):
+        return {"type": "text", "value": value}
+    # By name, so that their modules need not be imported.
+    if isinstance(value, Date | Time) or type(value).__name__ in ("Decimal", "UUID"):
+        return _write(str(value))
+    raise ProgrammingError(f"a {type(value).__name__} cannot be a parameter")
+
+
+def _read(cell: dict[str, Any]) -> object:
+    if cell["type"] == "blob":
+        return b64decode(cell["base64"])
+    return int(cell["value"]) if cell["type"] == "integer" else cell.get("value")
