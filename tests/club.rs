@@ -66,8 +66,14 @@ fn a_401_without_the_clients_authorization_is_explained() {
 #[ignore = "needs Schemathesis; run `cargo xtask interop`"]
 fn a_client_that_generates_requests_from_the_document_finds_no_disagreement() {
     let (host, packages) = (club(), xtask::outside::pypi("schemathesis", "4.32.5").unwrap());
-    // A form's `bool` also takes `0` and `on`, as browsers send those, and no schema can say so.
-    let leniency = "[[operations]]\ninclude-name = 'POST /members'\nchecks.negative_data_rejection.enabled = false";
+    // A form's `bool` also takes `0` and `on`, and its files an empty field for none. Browsers send
+    // those, and no schema can say so.
+    let lenient = |name| {
+        format!(
+            "[[operations]]\ninclude-name = 'POST /{name}'\nchecks.negative_data_rejection.enabled = false\n"
+        )
+    };
+    let leniency = ["members", "albums"].map(lenient).concat();
     host.site.write("schemathesis.toml", leniency);
     let mut client = Command::new("python3");
     client

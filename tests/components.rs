@@ -243,12 +243,9 @@ fn a_component_that_the_host_cannot_run_stops_the_load_with_the_reason() {
 
 #[test]
 fn keys_that_cannot_apply_are_reported() {
-    let keys = "entrypoint = 'main'\nargv = 'a b'\nstores = ['s']\nenvironment.PATH_INFO = 'x'";
+    let keys = "entrypoint = 'main'\nargv = 'a b'\nenvironment.PATH_INFO = 'x'";
     let (succeeded, printed) = handler(&Guest::ok(), keys).run(&["check"]);
-    assert_mentions(
-        &printed,
-        &["`entrypoint` is ignored", "`argv` is ignored", "`stores` is ignored"],
-    );
+    assert_mentions(&printed, &["`entrypoint` is ignored", "`argv` is ignored"]);
     assert!(succeeded && !printed.contains("PATH_INFO"), "{printed}");
 }
 

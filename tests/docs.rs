@@ -25,7 +25,9 @@ fn every_configuration_in_the_manual_loads_without_a_warning() {
     let mut checked = 0;
     for (path, text) in pages() {
         let is_config = |block: &str| {
-            ["[[module]]", "[server]", "[stores."].iter().any(|mark| block.contains(mark))
+            ["[[module]]", "[server]", "[stores.", "[databases."]
+                .iter()
+                .any(|mark| block.contains(mark))
         };
         for (_, block) in
             blocks(&text).filter(|(language, block)| *language == "toml" && is_config(block))
@@ -38,11 +40,20 @@ fn every_configuration_in_the_manual_loads_without_a_warning() {
             for name in quoted("module = \"").chain(quoted("from_file = \"")) {
                 site = site.file(name.trim_start_matches("oci:"), Guest::ok().wat());
             }
-            site = quoted("from_env = \"").fold(site, |site, name| site.env(name, "value"));
-            site =
-                ["public/x", "app/x", "www/x"].iter().fold(site, |site, name| site.file(name, ""));
+            site = quoted("from_env = \"")
+                .fold(site, |site, name| site.env(name, "postgres://127.0.0.1:1"));
+            site = ["public/x", "app/x", "www/x", "migrations/x"]
+                .iter()
+                .fold(site, |site, name| site.file(name, ""));
             if !block.contains("[[module]]") {
-                let keys = if block.contains("[stores.notes]") { "stores = ['notes']" } else { "" };
+                let grants = [
+                    ("[stores.notes]", "stores = ['notes']"),
+                    ("[databases.app]", "databases = ['app']"),
+                ];
+                let keys = grants
+                    .iter()
+                    .find(|(table, _)| block.contains(table))
+                    .map_or("", |grant| grant.1);
                 (site, config) =
                     (site.file("m.wat", Guest::ok().wat()), config + &entry("/", "m.wat", keys));
             }
@@ -71,11 +82,13 @@ fn the_table_of_limits_has_the_hosts_own_defaults() {
         };
         rows.map(|cells| format!("{} = {}\n", cells[1], value(cells[3]))).collect::<String>()
     };
-    let host = Site::of(&Guest::ok(), "stores = ['s']").start();
-    let [module, server, store] =
-        ["## Module limits", "## Host limits", "## Store limits"].map(keys);
-    let config =
-        format!("{}{module}[server]\n{server}[stores.s]\n{store}", host.site.read("modules.toml"));
+    let host = Site::of(&Guest::ok(), "stores = ['s']\ndatabases = ['d']").start();
+    let [module, server, store, database] =
+        ["## Module limits", "## Host limits", "## Store limits", "## Database limits"].map(keys);
+    let config = format!(
+        "{}{module}[server]\n{server}[stores.s]\n{store}[databases.d]\n{database}",
+        host.site.read("modules.toml")
+    );
     host.site.write("modules.toml", &config);
     host.await_log("reloaded");
     assert!(config.lines().count() > 25 && !host.log().contains("warning"), "{config}");

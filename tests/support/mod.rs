@@ -7,6 +7,7 @@ mod host;
 mod kind;
 pub mod manual;
 pub mod outside;
+pub mod relay;
 mod site;
 mod tls;
 mod upstream;

@@ -4,6 +4,8 @@ use std::fs::File;
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::process::{Child, Command};
 
+use rustix::process::{Pid, Signal, kill_process};
+
 use super::{Site, eventually};
 
 pub struct Server {
@@ -11,6 +13,8 @@ pub struct Server {
     command: Command,
     pub address: SocketAddr,
     pub site: Site,
+    /// What ends it at once.
+    signal: Signal,
 }
 
 impl Server {
@@ -27,7 +31,7 @@ impl Server {
         let mut command = Command::new(arguments[0]);
         command.args(arguments[1..].iter().map(|argument| fill(argument)));
         command.current_dir(&folder).stdout(log.try_clone().unwrap()).stderr(log);
-        let mut server = Self { child: None, command, address, site };
+        let mut server = Self { child: None, command, address, site, signal: Signal::KILL };
         server.resume();
         server
     }
@@ -45,6 +49,26 @@ impl Server {
         Self::start(Site::new(), &["redis-server", "./config"], config)
     }
 
+    /// `xtask/postgres.sh` says what it has.
+    pub fn postgres(site: Site) -> Self {
+        let script = xtask::root().join("xtask/postgres.sh").display().to_string();
+        let mut server = Self::start(site, &[&script, "$DIR", "127.0.0.1:$PORT"], "");
+        server.signal = Signal::QUIT;
+        server.await_postgres(1);
+        server
+    }
+
+    /// It listens before it takes connections. `starts` counts this one.
+    pub fn await_postgres(&self, starts: usize) {
+        eventually("Postgres", || {
+            self.site.read("log").matches("ready to accept connections").count() == starts
+        });
+    }
+
+    pub fn postgres_url(&self) -> String {
+        format!("postgres://app:hunter2@{}/app", self.address)
+    }
+
     pub fn resume(&mut self) {
         let child = self.child.insert(self.command.spawn().expect("run `cargo xtask interop`"));
         eventually("the server to listen", || {
@@ -55,7 +79,7 @@ impl Server {
 
     pub fn kill(&mut self) {
         if let Some(mut child) = self.child.take() {
-            let _ = child.kill();
+            let _ = kill_process(Pid::from_child(&child), self.signal);
             let _ = child.wait();
         }
     }

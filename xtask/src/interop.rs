@@ -14,6 +14,7 @@ const PACKAGES: &[&str] = &[
     "lld",
     "nginx-light",
     "openssl",
+    "postgresql",
     "redis-server",
     "sqlite3",
     "wasi-libc",

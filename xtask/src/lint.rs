@@ -19,7 +19,14 @@ pub fn run() -> Result<()> {
     let template = ["host/template/python/app", "host/template/python/dayfly"];
     check(Command::new("python3").args(types).args(template).env("PYTHONPATH", typed))?;
     check(Command::new(outside::go()?.join("go")).args(["vet", "tests/guests/resume/resume.go"]))?;
-    check(Command::new("shellcheck").arg(".ci/run"))?;
+    let sqlfluff = outside::pypi("sqlfluff", "3.4.2")?;
+    for engine in ["sqlite", "postgres"] {
+        let file = format!("examples/api/migrations/001_notes.{engine}.sql");
+        // `text` is a column's name there.
+        let lint = ["-m", "sqlfluff", "lint", "--exclude-rules=RF04", "--dialect", engine, &file];
+        check(Command::new("python3").args(lint).env("PYTHONPATH", &sqlfluff))?;
+    }
+    check(Command::new("shellcheck").args([".ci/run", "xtask/postgres.sh"]))?;
     let c = [
         "--quiet",
         "--warnings-as-errors=*",
@@ -56,7 +63,9 @@ fn javascript_template(tools: &Path) -> Result<()> {
         tools.join("@eslint/js/src/index.js")
     );
     fs::write(project.join("eslint.config.js"), rules)?;
+    fs::create_dir_all(project.join("notes"))?;
+    fs::copy(root().join("tests/guests/notes/app.js"), project.join("notes/app.js"))?;
     let mut eslint = Command::new(tools.join(".bin/eslint"));
-    xtask::run(eslint.args(["--max-warnings=0", "src", "dayfly"]).current_dir(&project))?;
+    xtask::run(eslint.args(["--max-warnings=0", "src", "dayfly", "notes"]).current_dir(&project))?;
     xtask::run(Command::new("npm").args(["run", "--silent", "check"]).current_dir(&project))
 }

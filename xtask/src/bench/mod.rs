@@ -33,11 +33,12 @@ fn folder() -> PathBuf {
 /// With no arguments, measures everything. `--publish` also rewrites the figures in the docs;
 /// other arguments choose workloads.
 pub fn run(arguments: &[String]) -> Result<()> {
-    outside::debian(&["curl", "nginx-light", "openssl", "redis-server", "wrk"])?;
+    outside::debian(&["curl", "nginx-light", "openssl", "postgresql", "redis-server", "wrk"])?;
     fs::create_dir_all(folder())?;
     fs::write(folder().join("servers.log"), "")?;
     let redis = Server::start_on("1", &peers::redis())?;
-    let workloads = workload::prepare(redis.address)?;
+    let postgres = Server::start_on("1", &peers::postgres()?)?;
+    let workloads = workload::prepare(redis.address, postgres.address)?;
     let find = |key: &str| {
         let keys = || workloads.iter().map(|workload| workload.key).collect::<Vec<_>>().join(" ");
         let found = workloads.iter().find(|workload| workload.key == key);

@@ -50,6 +50,16 @@ pub fn redis() -> Vec<String> {
     words(&["sh", "-c", "exec redis-server --save '' --bind 127.0.0.1 --port ${0#*:}"])
 }
 
+/// Its folder is outside the project, where the user that it runs as can reach it.
+pub fn postgres() -> Result<Vec<String>> {
+    let data = std::env::temp_dir().join("dayfly-bench-postgres");
+    let _ = std::fs::remove_dir_all(&data);
+    std::fs::create_dir(&data)?;
+    Ok([xtask::root().join("xtask/postgres.sh"), data]
+        .map(|path| path.display().to_string())
+        .into())
+}
+
 /// Writes cert.pem and key.pem.
 pub fn make_certificate() -> Result<()> {
     let arguments = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost -keyout key.pem -out cert.pem";

@@ -27,6 +27,8 @@ const TARGETS: &[(&str, &str, f64)] = &[
     ("after", "light", 0.8),
     ("read", "light", 0.65),
     ("writes", "write", 5.0),
+    ("sqlite", "plain", 0.35),
+    ("postgres", "plain", 0.0),
     ("site", "plain", 0.45),
     ("site", "nginx", 0.0),
 ];

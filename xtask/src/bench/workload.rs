@@ -85,11 +85,17 @@ impl Dayfly {
 }
 
 /// Builds the servers and guests, and writes all files that they need.
-pub fn prepare(redis: SocketAddr) -> Result<Vec<Workload>> {
+pub fn prepare(redis: SocketAddr, postgres: SocketAddr) -> Result<Vec<Workload>> {
     write_bodies()?;
     let host = Dayfly(build_release("dayfly")?.display().to_string());
-    let groups =
-        [languages(&host)?, sdk(&host)?, traffic(&host)?, stores(&host, redis)?, bodies(&host)?];
+    let groups = [
+        languages(&host)?,
+        sdk(&host)?,
+        traffic(&host)?,
+        stores(&host, redis)?,
+        databases(&host, postgres)?,
+        bodies(&host)?,
+    ];
     Ok(groups.concat())
 }
 
@@ -169,6 +175,23 @@ fn stores(host: &Dayfly, redis: SocketAddr) -> Result<Vec<Workload>> {
             ..work("writes", "Embedded write, 64 clients", "/write", None)?
         },
     ])
+}
+
+fn databases(host: &Dayfly, postgres: SocketAddr) -> Result<Vec<Workload>> {
+    let table = "CREATE TABLE items (id INTEGER PRIMARY KEY, name TEXT);
+        WITH RECURSIVE ids (id) AS (SELECT 1 UNION ALL SELECT id + 1 FROM ids WHERE id < 10000)
+        INSERT INTO items SELECT id, 'Hello, world!' FROM ids";
+    fs::create_dir_all(folder().join("migrations"))?;
+    fs::write(folder().join("migrations/1.sql"), table)?;
+    let read = |key, title, place: &str| {
+        let keys = format!("databases = ['bench']\nmigrations = 'migrations'\n{place}");
+        anyhow::Ok(
+            hello(key, title, host.guest(key, "bench-work", &keys)?)
+                .asking("/select", "bodies/sdk"),
+        )
+    };
+    let url = format!("[databases.bench]\nurl = 'postgres://app:hunter2@{postgres}/app'");
+    Ok(vec![read("sqlite", "SQLite read", "")?, read("postgres", "Postgres read", &url)?])
 }
 
 fn bodies(host: &Dayfly) -> Result<Vec<Workload>> {
