@@ -35,6 +35,7 @@ fn head(res: &Response) -> Vec<u8> {
     head
 }
 
+#[inline(never)]
 fn push_line(head: &mut Vec<u8>, parts: &[&[u8]]) {
     parts.iter().for_each(|part| head.extend_from_slice(part));
     head.push(b'\n');
@@ -48,6 +49,7 @@ struct Gathering<'a, W> {
 }
 
 impl<W: Write> Gathering<'_, W> {
+    #[inline(never)]
     fn drain(&mut self) -> io::Result<()> {
         self.out.write_all(&self.buffer)?;
         self.buffer.clear();

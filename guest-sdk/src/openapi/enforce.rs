@@ -17,7 +17,7 @@ pub(super) fn parameters(req: &Request, place: Place, schema: &Value) -> Result<
         );
         Error::new(StatusCode::BAD_REQUEST, message)
     };
-    let cookies = (place == Place::Cookie).then(|| req.cookies()).unwrap_or_default();
+    let cookies = if place == Place::Cookie { req.cookies() } else { Default::default() };
     let names =
         schema["properties"].as_object().into_iter().flat_map(Map::keys).map(String::as_str);
     let sent = match place {
