@@ -5,6 +5,8 @@
 
 mod admin;
 mod bundle;
+mod canary;
+mod chance;
 mod cli;
 mod config;
 mod deploy;
@@ -29,6 +31,7 @@ mod services;
 mod strings;
 mod table;
 mod tls;
+mod trace;
 mod watch;
 
 pub use cli::main;

@@ -44,6 +44,10 @@ pub struct Stats {
     pub timeouts: Counter,
     pub overload_refusals: Counter,
     pub body_refusals: Counter,
+    /// Of one client, for its rate or its connections.
+    pub client_refusals: Counter,
+    /// Whether the route has a canary. Requests look for one only then.
+    pub is_on_trial: AtomicBool,
     /// By the path that is run.
     runs: Mutex<BTreeMap<String, Arc<Runs>>>,
 }

@@ -7,8 +7,10 @@ use http::Method;
 use serde::de::DeserializeOwned;
 use url::Url;
 
-use super::{DEPLOY, Failure, HISTORY, ROLLBACK, STATUS, Token, UNDEPLOY};
+use super::{CANARY, DEPLOY, Failure, HISTORY, LOGS, PROMOTE, ROLLBACK, STATUS, Token, UNDEPLOY};
+use crate::canary::Summary;
 use crate::deploy::view::{Events, Outcome, Status};
+use crate::log::recent::Page;
 use crate::tls;
 
 pub struct Client {
@@ -45,9 +47,31 @@ impl Client {
         &self,
         route: &str,
         module: Vec<u8>,
-        check: Option<&str>,
+        [check, canary, duration]: [Option<&str>; 3],
     ) -> Result<Outcome> {
-        self.call(Method::POST, DEPLOY, &[("route", Some(route)), ("check", check)], module).await
+        let query =
+            [("route", Some(route)), ("check", check), ("canary", canary), ("for", duration)];
+        self.call(Method::POST, DEPLOY, &query, module).await
+    }
+
+    pub async fn promote(&self, route: &str) -> Result<Outcome> {
+        self.call(Method::POST, PROMOTE, &[("route", Some(route))], Vec::new()).await
+    }
+
+    pub async fn canary(&self, route: &str) -> Result<Summary> {
+        self.call(Method::GET, CANARY, &[("route", Some(route))], Vec::new()).await
+    }
+
+    pub async fn logs(
+        &self,
+        route: Option<&str>,
+        from: Option<u64>,
+        as_json: bool,
+    ) -> Result<Page> {
+        let from = from.map(|from| from.to_string());
+        let query =
+            [("route", route), ("from", from.as_deref()), ("format", as_json.then_some("json"))];
+        self.call(Method::GET, LOGS, &query, Vec::new()).await
     }
 
     pub async fn rollback(

@@ -4,11 +4,12 @@ use std::collections::BTreeSet;
 use std::fmt::{Display, Write};
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::canary::{Canaries, Stage};
 use crate::metrics::{BOUNDS, DEPLOYS, FAILED_DEPLOYS, Stats, UNROUTED};
 use crate::sandbox::Sandbox;
 use crate::table::Table;
 
-pub fn render(table: &Table, sandbox: &Sandbox) -> String {
+pub fn render(table: &Table, sandbox: &Sandbox, canaries: &Canaries) -> String {
     let (instances, memory) = (sandbox.instances(), sandbox.memory_in_use());
     let functions = table.mounts().filter_map(|mount| mount.functions.first());
     let (mut routes, quotas): (Vec<(String, &Stats)>, Vec<_>) = functions
@@ -40,6 +41,7 @@ pub fn render(table: &Table, sandbox: &Sandbox) -> String {
     for (route, stats) in &routes {
         page.sample("", &format!("{route},reason=\"overload\""), stats.overload_refusals.get());
         page.sample("", &format!("{route},reason=\"body\""), stats.body_refusals.get());
+        page.sample("", &format!("{route},reason=\"client\""), stats.client_refusals.get());
     }
 
     page.family("instances_in_use", "gauge", "Running instances");
@@ -58,6 +60,15 @@ pub fn render(table: &Table, sandbox: &Sandbox) -> String {
         "Requests that count against a route's max_concurrency",
     );
     quotas.iter().for_each(|(route, quota)| page.sample("", route, quota.instances.inside()));
+    render_schedules(&mut page, table);
+    render_canaries(&mut page, canaries);
+    page.family("deploys_total", "counter", "Changes to what is served, however they came");
+    page.sample("", "outcome=\"live\"", DEPLOYS.get());
+    page.sample("", "outcome=\"failed\"", FAILED_DEPLOYS.get());
+    page.text
+}
+
+fn render_schedules(page: &mut Page, table: &Table) {
     page.family(
         "scheduled_runs_total",
         "counter",
@@ -83,10 +94,37 @@ pub fn render(table: &Table, sandbox: &Sandbox) -> String {
             }
         }
     }
-    page.family("deploys_total", "counter", "Changes to what is served, however they came");
-    page.sample("", "outcome=\"live\"", DEPLOYS.get());
-    page.sample("", "outcome=\"failed\"", FAILED_DEPLOYS.get());
-    page.text
+}
+
+fn render_canaries(page: &mut Page, canaries: &Canaries) {
+    let all: Vec<_> =
+        canaries.all().iter().map(|it| (label(&it.route.to_string()), it.summary())).collect();
+    page.family("canary_share", "gauge", "The share of requests that a route's canary gets now");
+    for (route, summary) in &all {
+        page.sample("", route, if summary.state == Stage::Running { summary.share } else { 0.0 });
+    }
+    page.family("canary_state", "gauge", "What has become of a route's last canary");
+    for (route, summary) in &all {
+        page.sample("", &format!("{route},state={}", serde_json::json!(summary.state)), 1);
+    }
+    page.family(
+        "canary_requests_total",
+        "counter",
+        "Requests that a route's last canary has compared",
+    );
+    for (route, summary) in &all {
+        for (version, tally) in [("old", summary.old), ("new", summary.new)] {
+            for (outcome, count) in
+                [("ok", tally.requests - tally.failures), ("failed", tally.failures)]
+            {
+                page.sample(
+                    "",
+                    &format!("{route},version=\"{version}\",outcome=\"{outcome}\""),
+                    count,
+                );
+            }
+        }
+    }
 }
 
 fn label(route: &str) -> String {

@@ -14,8 +14,10 @@ use serde::{Deserialize, Serialize};
 
 pub use token::Token;
 
+use crate::canary::{Plan, Stage};
+use crate::deploy::view::Outcome;
 use crate::deploy::{Change, Deployer, Order, Refusal, State};
-use crate::log::Throttle;
+use crate::log::{Format, Throttle, recent};
 use crate::quota::Budget;
 use crate::routes::{HEALTH, Pattern, READY};
 use crate::server::{Answer, Body, Endpoint, plain, upload};
@@ -25,6 +27,12 @@ const HISTORY: &str = "/v1/history";
 const DEPLOY: &str = "/v1/deploy";
 const ROLLBACK: &str = "/v1/rollback";
 const UNDEPLOY: &str = "/v1/undeploy";
+const PROMOTE: &str = "/v1/promote";
+const CANARY: &str = "/v1/canary";
+const LOGS: &str = "/v1/logs";
+
+/// How long a canary runs, unless its order says.
+const USUAL_TRIAL: &str = "5m";
 
 pub struct Admin {
     deployer: Arc<Deployer>,
@@ -90,7 +98,7 @@ impl Admin {
             READY => return Ok(self.deployer.host().readiness()),
             "/metrics" => {
                 let host = self.deployer.host();
-                let page = exposition::render(&host.table.load(), &host.sandbox);
+                let page = exposition::render(&host.table.load(), &host.sandbox, &host.canaries);
                 return Ok(plain::typed(
                     StatusCode::OK,
                     "text/plain; version=0.0.4; charset=utf-8",
@@ -121,7 +129,28 @@ impl Admin {
                     .run(move |admin| admin.deployer.history(&admin.state, route.as_ref()))
                     .await;
             }
-            (&Method::POST, DEPLOY) => Change::Deploy(self.receive(&head.headers, body).await?),
+            (&Method::GET, CANARY) => {
+                let canary = route.and_then(|route| self.deployer.host().canaries.get(&route));
+                let none = || {
+                    Refusal::Unknown("the route has had no canary since the host started".into())
+                };
+                return Ok(json(StatusCode::OK, &canary.ok_or_else(none)?.summary()));
+            }
+            (&Method::GET, LOGS) => {
+                let from = query.get("from").map(|from| from.parse()).transpose();
+                let from = from.map_err(|_| bad_request("`from` is no number".into()))?;
+                let format = if query.get("format").is_some_and(|it| it == "json") {
+                    Format::Json
+                } else {
+                    Format::Text
+                };
+                return self.run(move |admin| admin.logs(from, route.as_ref(), format)).await;
+            }
+            (&Method::POST, DEPLOY) => {
+                let module = self.receive(&head.headers, body).await?;
+                Change::Deploy(module, plan(&mut query).map_err(bad_request)?)
+            }
+            (&Method::POST, PROMOTE) => Change::Promote { reason: "an operator asked for it" },
             (&Method::POST, ROLLBACK) => Change::Rollback { to: query.remove("to") },
             (&Method::POST, UNDEPLOY) => Change::Undeploy,
             (method, path) => {
@@ -137,7 +166,40 @@ impl Admin {
         if order.route.as_str() == HEALTH {
             return Err(bad_request(format!("the host answers {HEALTH} itself")));
         }
-        self.run(move |admin| admin.deployer.apply(&admin.state, &order)).await
+        self.run(move |admin| admin.apply(&order)).await
+    }
+
+    fn apply(&self, order: &Order) -> Result<Outcome, Refusal> {
+        let outcome = self.deployer.apply(&self.state, order)?;
+        if outcome.canary.as_ref().is_some_and(|canary| canary.state == Stage::Running)
+            && let Some(canary) = self.deployer.host().canaries.get(&order.route)
+        {
+            tokio::spawn(self.deployer.clone().supervise(self.state.clone(), canary));
+        }
+        Ok(outcome)
+    }
+
+    /// A route stands also for those that its module declares.
+    fn logs(
+        &self,
+        from: Option<u64>,
+        route: Option<&Pattern>,
+        format: Format,
+    ) -> Result<recent::Page, Refusal> {
+        let table = self.deployer.host().table.load_full();
+        let names = route.map(|route| {
+            let functions = table.get(route).into_iter().flat_map(|mount| &mount.functions);
+            Vec::from_iter(
+                functions.map(|function| &function.route).chain([route]).map(Pattern::to_string),
+            )
+        });
+        let page = recent::read(from, names.as_deref(), format);
+        match route.filter(|route| {
+            from.is_none() && page.lines.is_empty() && table.find_route(route).is_none()
+        }) {
+            Some(route) => Err(Refusal::Unknown(format!("there is no route \"{route}\""))),
+            None => Ok(page),
+        }
     }
 
     /// Runs `work` to its end, off the request threads, even if the client leaves.
@@ -164,6 +226,15 @@ impl Admin {
         upload.stdin.read_to_end(&mut bytes).map_err(upload::Refusal::Disk).map_err(denial)?;
         Ok(bytes)
     }
+}
+
+fn plan(query: &mut HashMap<String, String>) -> Result<Option<Plan>, String> {
+    let Some(share) = query.remove("canary") else { return Ok(None) };
+    let duration = query.remove("for").unwrap_or(USUAL_TRIAL.into());
+    Ok(Some(Plan {
+        share: Plan::parse_share(&share).map_err(|why| format!("`canary`: {why}"))?,
+        duration: Plan::parse_duration(&duration).map_err(|why| format!("`for`: {why}"))?,
+    }))
 }
 
 fn json(status: StatusCode, value: &impl Serialize) -> Response<Body> {

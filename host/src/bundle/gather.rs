@@ -3,7 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::{Item, MOST_ITEMS};
+use super::Item;
+use super::check::MOST_ITEMS;
 use crate::file::{self, Limit};
 use crate::report::{Problem, Report, cause};
 

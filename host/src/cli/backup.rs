@@ -6,7 +6,9 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 
 use super::load::default_state_dir;
-use super::say;
+use super::{complain, say};
+use crate::config::Config;
+use crate::loader::read_config;
 use crate::services::{Kind, backup};
 
 #[derive(Args)]
@@ -33,6 +35,7 @@ pub struct BackupArgs {
 
 impl BackupArgs {
     pub fn back_up(&self) -> Result<()> {
+        self.warn_of_servers();
         let state = self.state();
         let chosen = self.choose(&state)?;
         backup::prepare(&self.folder)?;
@@ -71,6 +74,15 @@ impl BackupArgs {
             say(format_args!("Restored {}{}", live.display(), kept.unwrap_or_default()));
         }
         Ok(())
+    }
+
+    fn warn_of_servers(&self) {
+        let Ok(Config { stores, databases, .. }) = read_config(&self.config) else { return };
+        let stores = stores.iter().map(|one| (&one.value.name, &one.value.url));
+        let all = stores.chain(databases.iter().map(|one| (&one.value.name, &one.value.url)));
+        for (name, _) in all.filter(|(_, url)| url.is_some()) {
+            complain(format_args!("warning: {name} is on a server, and must be backed up there"));
+        }
     }
 
     fn state(&self) -> PathBuf {

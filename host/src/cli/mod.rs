@@ -2,6 +2,7 @@
 
 mod backup;
 mod dev;
+mod follow;
 mod load;
 mod output;
 mod pack;

@@ -7,9 +7,10 @@ use anyhow::Result;
 use clap::{Args, Subcommand};
 use url::Url;
 
-use super::say;
+use super::{follow, say};
 use crate::admin::Token;
 use crate::admin::client::Client;
+use crate::canary::{Plan, Stage};
 use crate::deploy::view::{Action, Events, Outcome, Status};
 
 #[derive(Subcommand)]
@@ -26,8 +27,19 @@ pub enum Remote {
         /// Switch only if the new version answers a GET of this path with 2xx
         #[arg(long, value_name = "PATH")]
         check: Option<String>,
+        /// First send it only this share of the requests, and roll it back if it fails more often
+        #[arg(long, value_name = "PERCENT", value_parser = |text: &str| Plan::parse_share(text).map(|_| text.to_owned()))]
+        canary: Option<String>,
+        /// How long the canary runs before it is promoted [default: 5m]
+        #[arg(long = "for", value_name = "DURATION", requires = "canary", value_parser = |text: &str| Plan::parse_duration(text).map(|_| text.to_owned()))]
+        duration: Option<String>,
     },
-    /// Take a route back one version
+    /// End a route's canary now, and give it all requests
+    Promote {
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Take a route back one version, or end its canary
     #[command(
         after_help = "Example:\n  dayfly rollback --route /app/... --admin http://127.0.0.1:3001"
     )]
@@ -48,6 +60,17 @@ pub enum Remote {
     },
     /// List a running host's routes, and its last load error
     Status {
+        #[command(flatten)]
+        host: HostArgs,
+    },
+    /// Print the last part of a running host's log
+    Logs {
+        /// Only this route's entries
+        #[arg(long)]
+        route: Option<String>,
+        /// Go on printing new entries
+        #[arg(short, long)]
+        follow: bool,
         #[command(flatten)]
         host: HostArgs,
     },
@@ -100,9 +123,33 @@ impl Remote {
 
     async fn call(self) -> Result<()> {
         match self {
-            Self::Deploy { file, target: Target { route, host }, check } => {
-                let module = super::read_module(&file)?;
-                host.print(&host.client()?.deploy(&route, module, check.as_deref()).await?, outcome)
+            Self::Deploy { file, target: Target { route, host }, check, canary, duration } => {
+                let (module, client) = (super::read_module(&file)?, host.client()?);
+                let mut answer = client
+                    .deploy(&route, module, [&check, &canary, &duration].map(Option::as_deref))
+                    .await?;
+                if let Some(started) = &answer.canary {
+                    let ended = follow::canary(&client, &route, started).await?;
+                    if ended.state != Stage::Promoted {
+                        let words = format!("{route}: {ended}");
+                        answer = Outcome {
+                            digest: Some(ended.replaces),
+                            replaced: None,
+                            canary: Some(ended),
+                            ..answer
+                        };
+                        host.json.then(|| host.print(&answer, outcome)).transpose()?;
+                        anyhow::bail!(words);
+                    }
+                    answer.canary = Some(ended);
+                }
+                host.print(&answer, outcome)
+            }
+            Self::Promote { target: Target { route, host } } => {
+                host.print(&host.client()?.promote(&route).await?, outcome)
+            }
+            Self::Logs { route, follow, host } => {
+                follow::logs(&host.client()?, route.as_deref(), follow, host.json).await
             }
             Self::Rollback { target: Target { route, host }, to, check } => host.print(
                 &host.client()?.rollback(&route, to.as_deref(), check.as_deref()).await?,
@@ -135,13 +182,15 @@ impl HostArgs {
     }
 }
 
-fn outcome(Outcome { route, digest, replaced }: &Outcome) -> String {
-    match (digest, replaced) {
-        (None, _) => format!("{route} is no longer served"),
-        (Some(new), None) => format!("{route} now serves {new}"),
-        (Some(new), Some(old)) if new == old => format!("{route} already serves {new}"),
-        (Some(new), Some(old)) => format!("{route} now serves {new} (was {})", old.short()),
-    }
+fn outcome(Outcome { route, digest, replaced, canary }: &Outcome) -> String {
+    let canary = canary.as_ref().map(|canary| format!("{canary}\n")).unwrap_or_default();
+    canary
+        + &match (digest, replaced) {
+            (None, _) => format!("{route} is no longer served"),
+            (Some(new), None) => format!("{route} now serves {new}"),
+            (Some(new), Some(old)) if new == old => format!("{route} already serves {new}"),
+            (Some(new), Some(old)) => format!("{route} now serves {new} (was {})", old.short()),
+        }
 }
 
 fn status(status: &Status) -> String {
@@ -156,6 +205,7 @@ fn status(status: &Status) -> String {
             row.deployed_at,
             row.module
         );
+        text.extend(row.canary.iter().map(|canary| format!("  {canary}\n")));
         for job in &row.schedules {
             let last = job
                 .last_at
@@ -189,7 +239,11 @@ fn history(history: &Events) -> String {
     let mut text = String::new();
     for (route, events) in &history.routes {
         let _ = writeln!(text, "{route}");
-        for event in events.iter().rev() {
+        let canaries = history.canaries.get(route).into_iter().flatten();
+        let mut rows: Vec<_> = canaries
+            .map(|it| (format!("{:.19}Z", it.started_at), it.digest.short(), it.to_string()))
+            .collect();
+        for event in events {
             let action = match event.action {
                 Action::File => "from modules.toml",
                 Action::Deploy => "deploy",
@@ -197,7 +251,11 @@ fn history(history: &Events) -> String {
                 Action::Undeploy => "undeploy",
             };
             let digest = event.digest.map_or("-".into(), |digest| digest.short());
-            let _ = writeln!(text, "  {}  {digest:12}  {action}", event.at);
+            rows.push((event.at.clone(), digest, action.into()));
+        }
+        rows.sort_by(|one, other| one.0.cmp(&other.0));
+        for (at, digest, action) in rows.iter().rev() {
+            let _ = writeln!(text, "  {at}  {digest:12}  {action}");
         }
     }
     text

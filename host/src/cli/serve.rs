@@ -97,6 +97,10 @@ impl ServeArgs {
         drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
         let token =
             self.admin_listen.map(|_| Token::find(self.admin_token_file.as_deref())).transpose()?;
+        if token.is_some() {
+            crate::log::recent::keep();
+        }
+        crate::trace::start();
         let identity = self.tls_cert.as_ref().zip(self.tls_key.as_ref());
         let identity =
             identity.map(|(certificate, key)| Identity::load(certificate, key)).transpose()?;
@@ -181,5 +185,6 @@ async fn serve_until(mut signals: UnboundedReceiver<()>, listener: Listener) -> 
             "a store or a database did not close in time; its last writes stay in its -wal file"
         );
     }
+    crate::trace::finish().await;
     outcome
 }

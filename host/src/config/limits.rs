@@ -6,7 +6,8 @@ use bytesize::{ByteSize, GIB, KIB, MIB, PIB};
 use ipnet::IpNet;
 
 use super::fields::Fields;
-use super::value::{amount, count, duration, flag, list, network, size, size_between};
+use super::value::{amount, count, duration, flag, list, network, rate, size, size_between};
+use crate::quota::Rate;
 
 /// Declares a set of limits once: the struct, its defaults, its keys and how they are read.
 macro_rules! limits {
@@ -48,6 +49,8 @@ limits! {
         max_stderr: u64 = 64 * KIB, size;
         http_max_concurrency: usize = usize::MAX, amount;
         http_max_response: u64 = 32 * MIB, size;
+        block_private_addresses: bool = false, flag;
+        rate_limit: Option<Rate> = None, rate;
         compress: bool = true, flag;
     }
 }
@@ -58,6 +61,7 @@ limits! {
         max_instances: usize = 1024, count;
         max_total_memory: Option<u64> = None, |item| size_between(ByteSize(MIB), ByteSize(PIB))(item).map(|size| Some(size as u64));
         max_connections: usize = 8192, count;
+        max_connections_per_client: Option<usize> = None, |item| count(item).map(Some);
         max_uploads: u64 = GIB, size;
         max_module: u64 = 128 * MIB, size;
         max_request_headers: usize = 64 << 10, size_between(ByteSize(KIB), ByteSize(MIB));

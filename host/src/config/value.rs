@@ -7,6 +7,7 @@ use bytesize::ByteSize;
 use ipnet::IpNet;
 use toml_edit::Item;
 
+use crate::quota::Rate;
 use crate::report::Problem;
 
 /// Far enough to mean "never", near enough that no deadline overflows.
@@ -108,6 +109,22 @@ pub fn duration(item: &Item) -> Result<Duration, Problem> {
         return Err(Problem::error(format!("{text:?} must be more than zero and at most a year")));
     }
     Ok(duration)
+}
+
+/// `false` lifts one that `[defaults]` has set.
+pub fn rate(item: &Item) -> Result<Option<Rate>, Problem> {
+    const HELP: &str = r#"write a rate such as "100/s" or "600/min", or false"#;
+    if item.as_bool() == Some(false) {
+        return Ok(None);
+    }
+    let text = item.as_str().ok_or_else(|| expected("a rate", item).help(HELP))?;
+    let read = |(count, unit): (&str, &str)| {
+        let one = if unit.trim().starts_with(char::is_alphabetic) { "1" } else { "" };
+        let period = duration(&toml_edit::value(format!("{one}{}", unit.trim()))).ok()?;
+        Some(Rate { count: count.trim().parse().ok()?, period })
+    };
+    let rate = text.split_once('/').and_then(read);
+    rate.map(Some).ok_or_else(|| Problem::error(format!("{text:?} is not a rate")).help(HELP))
 }
 
 #[cfg(test)]

@@ -12,6 +12,7 @@ use super::edit::{Editor, Unreadable};
 use super::history::{Action, Pending, Record};
 use super::view::Outcome;
 use super::{Deployer, Refusal, State, Work, lock};
+use crate::canary::{Plan, Stage, Summary};
 use crate::config::text::{self, Encoding};
 use crate::digest::Digest;
 use crate::file::{self, Limit};
@@ -32,19 +33,36 @@ pub struct Order {
 }
 
 pub enum Change {
-    Deploy(Vec<u8>),
-    Rollback { to: Option<String> },
+    Deploy(Vec<u8>, Option<Plan>),
+    /// Deploys the route's running canary.
+    Promote {
+        reason: &'static str,
+    },
+    Rollback {
+        to: Option<String>,
+    },
     Undeploy,
 }
 
 impl Deployer {
     /// Call on a blocking thread of the runtime.
     pub fn apply(&self, state: &State, order: &Order) -> Result<Outcome, Refusal> {
-        let mut work = lock(&self.work);
+        self.apply_within(&mut lock(&self.work), state, order)
+    }
+
+    pub(super) fn apply_within(
+        &self,
+        work: &mut Work,
+        state: &State,
+        order: &Order,
+    ) -> Result<Outcome, Refusal> {
+        if let Some(outcome) = self.clear_way(order)? {
+            return Ok(outcome);
+        }
         let config = work.loader.options.config.clone();
         ensure_writable(&config)?;
         let _lock = state.lock()?;
-        let mut attempts = (0..ATTEMPTS).map(|_| self.attempt(&mut work, state, order));
+        let mut attempts = (0..ATTEMPTS).map(|_| self.attempt(work, state, order));
         let outcome = attempts.find_map(Result::transpose).unwrap_or_else(|| {
             Err(Refusal::Conflict(format!("{} keeps changing; try again", config.display())))
         });
@@ -53,7 +71,13 @@ impl Deployer {
             let live = self.host.table.load();
             state.sweep(&live.mounts().fold(text, |text, mount| text + &mount.source));
         }
-        if outcome.is_ok() { &DEPLOYS } else { &FAILED_DEPLOYS }.count();
+        match &outcome {
+            // It is counted when it ends.
+            Ok(Outcome { canary: Some(Summary { state: Stage::Running, .. }), .. }) => {}
+            Ok(_) => DEPLOYS.count(),
+            Err(_) if matches!(order.change, Change::Promote { .. }) => {}
+            Err(_) => FAILED_DEPLOYS.count(),
+        }
         outcome
     }
 
@@ -77,8 +101,19 @@ impl Deployer {
         let since = lock(&self.facts).live_since.get(route).copied();
         record.push(Action::File, replaced, since.unwrap_or_else(SystemTime::now));
 
+        let canary = self
+            .host
+            .canaries
+            .get(route)
+            .filter(|_| matches!(order.change, Change::Promote { .. }));
         let (action, digest) = match &order.change {
-            Change::Deploy(bytes) => {
+            Change::Promote { .. } => (Action::Deploy, canary.as_ref().map(|canary| canary.digest)),
+            Change::Deploy(_, Some(_)) if replaced.is_none() => {
+                return Err(Refusal::Unknown(format!(
+                    "route \"{route}\" has no version to compare a canary with; deploy without one"
+                )));
+            }
+            Change::Deploy(bytes, _) => {
                 let digest = Digest::of(bytes);
                 state.keep(digest, bytes)?;
                 (Action::Deploy, Some(digest))
@@ -102,6 +137,28 @@ impl Deployer {
                  let it load (SIGHUP, under `--no-watch`), or undo it"
             )));
         }
+        if let (Change::Deploy(_, Some(plan)), Some(old), Some(new)) =
+            (&order.change, replaced, digest)
+            && old != new
+        {
+            let loaded = work.loader.load_aside(&edited);
+            verify(&loaded, order, digest)?;
+            let canary = self.host.canaries.start(route, *plan, [old, new], loaded.table);
+            let summary = canary.summary();
+            // From here on the history keeps its module from being swept away.
+            record.note(summary.clone());
+            history.routes.insert(key, record);
+            state
+                .save(&history)
+                .inspect_err(|_| canary.end(Stage::Undecided, "the history cannot be written"))?;
+            tracing::info!(%route, "{summary}");
+            return Ok(Some(Outcome {
+                route: route.to_string(),
+                digest,
+                replaced,
+                canary: Some(summary),
+            }));
+        }
         let loaded = work.loader.load(Some(&edited));
         verify(&loaded, order, digest)?;
 
@@ -110,6 +167,9 @@ impl Deployer {
         let draft =
             Draft::write(&target, &edited).map_err(Refusal::storage("write beside", &config))?;
         record.push(action, digest, SystemTime::now());
+        let promoted =
+            canary.as_ref().map(|canary| Summary { state: Stage::Promoted, ..canary.summary() });
+        promoted.iter().for_each(|summary| record.note(summary.clone()));
         history.pending = Some(Pending { route: key, record });
         state.save(&history)?;
         let committed = commit(draft, &config, &original);
@@ -117,14 +177,23 @@ impl Deployer {
             work.inputs = loaded.inputs;
             work.warn_once(loaded.report);
             self.swap(loaded.table);
+            if let (Some(canary), Change::Promote { reason }) = (&canary, &order.change) {
+                canary.end(Stage::Promoted, *reason);
+            }
+            self.renew_canaries(work, &self.host.table.load_full());
         }
         // Failing here is no matter: whoever reads the history next settles it the same way.
         let _ = state.history(&self.host.table.load()).and_then(|history| state.save(&history));
-        Ok(committed?.then(|| Outcome { route: route.to_string(), digest, replaced }))
+        Ok(committed?.then(|| Outcome {
+            route: route.to_string(),
+            digest,
+            replaced,
+            canary: promoted,
+        }))
     }
 }
 
-fn read(config: &Path) -> Result<Vec<u8>, Refusal> {
+pub(super) fn read(config: &Path) -> Result<Vec<u8>, Refusal> {
     file::read(config, Limit::CONFIG).map_err(Refusal::storage("read", config))
 }
 
@@ -158,6 +227,12 @@ fn edit(
         }),
     };
     Ok((Encoding::of(original).encode(&editor.text), written))
+}
+
+/// modules.toml with another `module` on a route that it has.
+pub(super) fn with_module(original: &[u8], route: &Pattern, module: &str) -> Option<Vec<u8>> {
+    let mut editor = Editor { text: text::decode(original).ok()? };
+    editor.set(route, module, None).ok()?.map(|_| editor.text.into_bytes())
 }
 
 fn verify(loaded: &Loaded, order: &Order, digest: Option<Digest>) -> Result<(), Refusal> {

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Refusal;
 use super::view::time;
+use crate::canary::Summary;
 use crate::digest::Digest;
 use crate::routes::Pattern;
 
@@ -39,6 +40,9 @@ pub struct Record {
     /// The `[[module]]` that an undeploy took out, for a rollback to put back.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub removed_entry: Option<String>,
+    /// Oldest first. They are apart from `events`, so that a host which knows no canaries still reads those.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub canaries: Vec<Summary>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -120,6 +124,15 @@ impl Record {
         self.earlier.drain(..self.earlier.len().saturating_sub(EVENTS_PER_ROUTE - 1));
     }
 
+    /// Adds a canary, or brings its entry up to date.
+    pub fn note(&mut self, summary: Summary) {
+        match self.canaries.iter_mut().find(|known| known.started_at == summary.started_at) {
+            Some(known) => *known = summary,
+            None => self.canaries.push(summary),
+        }
+        self.canaries.drain(..self.canaries.len().saturating_sub(EVENTS_PER_ROUTE));
+    }
+
     /// The version that a rollback leads to: the one before, or the one whose digest starts so.
     pub fn target(&self, route: &str, start: Option<&str>) -> Result<Digest, Refusal> {
         let Some(start) = start else {
@@ -144,6 +157,11 @@ impl Record {
     }
 
     fn digests(&self) -> impl Iterator<Item = Digest> {
-        self.events.iter().filter_map(|event| event.digest).chain(self.earlier.iter().copied())
+        let tried = self.canaries.last().map(|canary| canary.digest);
+        self.events
+            .iter()
+            .filter_map(|event| event.digest)
+            .chain(self.earlier.iter().copied())
+            .chain(tried)
     }
 }

@@ -7,6 +7,7 @@ mod history;
 mod poll;
 mod refusal;
 mod state;
+mod trial;
 pub mod view;
 
 use std::collections::HashMap;
@@ -126,6 +127,7 @@ impl Watched for Deployer {
         work.warn_once(report);
         let (modules_changed, files_changed) =
             (self.swap(table), !work.inputs.had_same_content(&earlier));
+        self.renew_canaries(&mut work, &self.host.table.load_full());
         if modules_changed || files_changed {
             metrics::DEPLOYS.count();
         }

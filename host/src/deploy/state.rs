@@ -13,6 +13,7 @@ use crate::digest::Digest;
 use crate::routes::Pattern;
 use crate::table::Table;
 
+#[derive(Clone)]
 pub struct State {
     folder: PathBuf,
 }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 pub use super::history::{Action, Event};
 use super::{Deployer, Refusal, State, lock};
+use crate::canary::{Stage, Summary};
 use crate::config::Schedule;
 use crate::digest::Digest;
 use crate::routes::Pattern;
@@ -28,6 +29,9 @@ pub struct Route {
     pub deployed_at: String,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub schedules: Vec<Scheduled>,
+    /// The last one since the host started.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub canary: Option<Summary>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -51,6 +55,8 @@ pub struct LoadError {
 pub struct Events {
     /// Oldest first.
     pub routes: BTreeMap<String, Vec<Event>>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub canaries: BTreeMap<String, Vec<Summary>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -58,6 +64,8 @@ pub struct Outcome {
     pub route: String,
     pub digest: Option<Digest>,
     pub replaced: Option<Digest>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub canary: Option<Summary>,
 }
 
 pub fn time(at: SystemTime) -> String {
@@ -100,6 +108,7 @@ impl Deployer {
                 digest,
                 deployed_at,
                 schedules: scheduled(mount),
+                canary: self.host.canaries.get(route).map(|canary| canary.summary()),
             }
         });
         Status { routes: routes.collect(), last_error: facts.failure.clone() }
@@ -113,13 +122,27 @@ impl Deployer {
             let digest = table.get(route).map(|mount| mount.module.digest);
             records.entry(key_of(route)).or_default().push(Action::File, digest, *since);
         }
+        for summary in records
+            .values_mut()
+            .flat_map(|record| &mut record.canaries)
+            .filter(|it| it.state == Stage::Running)
+        {
+            (summary.state, summary.reason) = (Stage::Undecided, Some("the host stopped".into()));
+        }
+        for canary in self.host.canaries.all() {
+            records.entry(key_of(&canary.route)).or_default().note(canary.summary());
+        }
         if let Some(route) = only {
             records.retain(|key, _| *key == key_of(route));
             if records.is_empty() {
                 return Err(Refusal::Unknown(format!("route \"{route}\" has no history")));
             }
         }
+        let tried = records.iter().filter(|(_, record)| !record.canaries.is_empty());
         Ok(Events {
+            canaries: tried
+                .map(|(route, record)| (route.clone(), record.canaries.clone()))
+                .collect(),
             routes: records.into_iter().map(|(route, record)| (route, record.events)).collect(),
         })
     }

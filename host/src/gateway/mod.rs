@@ -8,6 +8,7 @@ mod crash;
 mod execution;
 mod forwarded;
 mod head;
+mod netstring;
 mod origin;
 pub mod scgi;
 mod stream;

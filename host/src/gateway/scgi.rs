@@ -39,21 +39,9 @@ impl Server {
         Ok(Self { script: Script::new(route, &of_requests, entry), environment, arguments })
     }
 
-    /// A netstring of names and values, each ended by NUL, then `body`.
+    /// The request's variables, then `body`.
     pub fn stdin(&self, request: &Request<'_>, body: Stdin) -> Stdin {
-        let variables = self.script.environment(request);
-        let mut fields = Strings::with_capacity(variables.as_bytes().len() + 8);
-        fields.push(["CONTENT_LENGTH"]);
-        fields.push([itoa::Buffer::new().format(request.body_length)]);
-        let pairs = variables.iter().filter_map(|variable| variable.split_once('='));
-        for (name, value) in
-            [("SCGI", "1")].into_iter().chain(pairs).filter(|(name, _)| *name != "CONTENT_LENGTH")
-        {
-            fields.push([name]);
-            fields.push([value]);
-        }
-        let (fields, mut length) = (fields.as_bytes(), itoa::Buffer::new());
-        let head = [length.format(fields.len()).as_bytes(), b":", fields, b","].concat();
+        let head = super::netstring::of(&self.script.environment(request), request.body_length);
         Stdin(Box::new(Cursor::new(head).chain(body.0)))
     }
 }

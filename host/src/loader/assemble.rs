@@ -27,7 +27,8 @@ use crate::watch::Inputs;
 pub struct Assembler {
     quotas: HashMap<Pattern, Weak<Quota>>,
     stats: HashMap<Pattern, Weak<Stats>>,
-    http_client: Option<outbound::Client>,
+    /// One for any address, and one for public ones.
+    http_clients: [Option<outbound::Client>; 2],
 }
 
 /// What `functions` works with.
@@ -111,11 +112,13 @@ impl Assembler {
         if entry.allowed_hosts.is_empty() {
             return Ok(None);
         }
-        let client = self.http_client.take().map_or_else(outbound::Client::new, Ok);
+        let only_public = entry.limits.block_private_addresses;
+        let known = &mut self.http_clients[usize::from(only_public)];
+        let client = known.take().map_or_else(|| outbound::Client::new(only_public), Ok);
         let client = client
             .map_err(|error| Problem::error(format!("cannot make an HTTP client: {error}")))?;
         Ok(Some(Outbound {
-            client: self.http_client.insert(client).clone(),
+            client: known.insert(client).clone(),
             allowed: entry.allowed_hosts.clone(),
         }))
     }

@@ -135,6 +135,13 @@ impl Loader {
         self.build(draft)
     }
 
+    /// As `load`, for a table that may never be the live one, whose tags must go on being followed.
+    pub fn load_aside(&mut self, replacement: &[u8]) -> Loaded {
+        let (tags, loaded) = (self.tags(), self.load(Some(replacement)));
+        self.modules.tags = tags;
+        loaded
+    }
+
     /// The tags that the last load used, each with the module that it then stood for.
     pub fn tags(&self) -> Vec<(Reference, Option<Digest>)> {
         self.modules.tags.clone()

@@ -32,8 +32,11 @@ struct Family<'a, L, T> {
     noun: &'static str,
     declared: &'a [Located<Service<L>>],
     granted: fn(&Entry) -> &[String],
-    make: &'a dyn Fn(&str, Option<String>, &L) -> Result<T, String>,
+    make: &'a Make<'a, L, T>,
 }
+
+/// From a name, a URL and limits.
+type Make<'a, L, T> = dyn Fn(&str, Option<String>, &L) -> Result<T, String> + 'a;
 
 impl Services {
     /// One that has no table of its own is embedded, with the default limits.

@@ -13,25 +13,32 @@ pub enum Format {
     Json,
 }
 
-#[derive(Default)]
 pub struct Line {
+    time: SystemTime,
+    level: Level,
     pub message: String,
     pub fields: Vec<(&'static str, Value)>,
 }
 
 impl Line {
-    pub fn render(self, level: Level, format: Format) -> String {
-        let now = humantime::format_rfc3339_millis(SystemTime::now());
+    pub fn new(level: Level, message: String) -> Self {
+        Self { time: SystemTime::now(), level, message, fields: Vec::new() }
+    }
+
+    pub fn render(&self, format: Format) -> String {
+        let (now, level) = (humantime::format_rfc3339_millis(self.time), self.level);
         let mut line = match format {
             Format::Text => format!("{now} {level:>5} {}", self.text()),
             Format::Json => {
                 let standard = [
                     ("time", now.to_string()),
                     ("level", level.to_string()),
-                    ("message", self.message),
+                    ("message", self.message.clone()),
                 ];
-                let fields =
-                    standard.map(|(name, text)| (name, text.into())).into_iter().chain(self.fields);
+                let fields = standard
+                    .map(|(name, text)| (name, text.into()))
+                    .into_iter()
+                    .chain(self.fields.clone());
                 fields.collect::<Value>().to_string()
             }
         };

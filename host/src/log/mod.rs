@@ -2,6 +2,7 @@
 
 mod line;
 mod queue;
+pub mod recent;
 mod request;
 mod throttle;
 
@@ -15,7 +16,7 @@ use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use line::Line;
 pub use line::{Format, escape_into};
 use queue::Queue;
-pub use request::RequestId;
+pub use request::{RequestId, Trace};
 pub use throttle::Throttle;
 
 static WRITER: OnceLock<Writer> = OnceLock::new();
@@ -23,7 +24,7 @@ static WRITER: OnceLock<Writer> = OnceLock::new();
 pub fn start(format: Format) -> anyhow::Result<()> {
     let queue = Queue::start(move |dropped| {
         let message = format!("{dropped} lines were dropped, as the log was not read in time");
-        Line { message, ..Line::default() }.render(Level::WARN, format)
+        Line::new(Level::WARN, message).render(format)
     })?;
     let writer = WRITER.get_or_init(|| Writer { queue, format }).clone();
     let subscriber = tracing_subscriber::registry().with(filter()?).with(writer);
@@ -65,11 +66,12 @@ struct Writer {
 
 impl<S: Subscriber> Layer<S> for Writer {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-        let mut line = Line::default();
+        let mut line = Line::new(*event.metadata().level(), String::new());
         event.record(&mut line);
         if line.fields.iter().all(|(name, _)| *name != "request") {
             line.fields.extend(RequestId::current().map(|id| ("request", id.as_str().into())));
         }
-        self.queue.push(&line.render(*event.metadata().level(), self.format));
+        self.queue.push(&line.render(self.format));
+        recent::push(line);
     }
 }

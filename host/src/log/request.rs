@@ -1,15 +1,10 @@
 //! The id that ties a request's log lines, its guest and its error reply together.
 
-use std::cell::Cell;
-use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 
 tokio::task_local! {
     static CURRENT: RequestId;
-}
-
-thread_local! {
-    static SEQUENCE: Cell<u64> = Cell::new(RandomState::new().hash_one(0));
 }
 
 /// Unique, but no secret.
@@ -17,15 +12,23 @@ thread_local! {
 pub enum RequestId {
     Own([u8; 16]),
     FromProxy(Arc<str>),
+    /// So that a request's trace reaches all places that its id does.
+    Traced(Arc<(RequestId, Trace)>),
+}
+
+/// A request's place in a trace.
+pub struct Trace {
+    pub id: u128,
+    /// The request's own span.
+    pub span: u64,
+    pub is_sampled: bool,
+    pub state: Option<http::HeaderValue>,
+    pub children: AtomicU32,
 }
 
 impl RequestId {
     pub fn new() -> Self {
-        // SplitMix64: a thread's ids do not repeat, and no two threads share a counter.
-        let mut bits = SEQUENCE.get().wrapping_add(0x9E37_79B9_7F4A_7C15);
-        SEQUENCE.set(bits);
-        bits = (bits ^ (bits >> 30)).wrapping_mul(0xBF58_476D_1CE4_E5B9);
-        bits = (bits ^ (bits >> 27)).wrapping_mul(0x94D0_49BB_1331_11EB);
+        let bits = crate::chance::draw();
         Self::Own(std::array::from_fn(|digit| {
             b"0123456789abcdef"[(bits >> (4 * digit)) as usize & 15]
         }))
@@ -55,6 +58,7 @@ impl RequestId {
         match self {
             Self::Own(digits) => str::from_utf8(digits).unwrap_or_default(),
             Self::FromProxy(text) => text,
+            Self::Traced(traced) => traced.0.as_str(),
         }
     }
 }

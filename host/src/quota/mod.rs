@@ -1,6 +1,7 @@
 //! Counts what each module uses, so that none takes the others' share.
 
 mod budget;
+mod clients;
 mod gate;
 mod memory;
 
@@ -9,6 +10,7 @@ use std::sync::atomic::AtomicU64;
 use tokio::sync::Semaphore;
 
 pub use budget::{Budget, Claim};
+pub use clients::{Pace, Presence, Rate, Visit};
 pub use gate::{Gate, Refused};
 pub use memory::{Holding, Memory};
 
@@ -25,6 +27,7 @@ pub struct Quota {
     pub usual_footprint: AtomicU64,
     pub open_files: Budget,
     pub uploads: Budget,
+    pub pace: Pace,
     pub complaints: Throttle,
 }
 
@@ -37,6 +40,7 @@ impl Default for Quota {
             usual_footprint: AtomicU64::new(0),
             open_files: Budget::default(),
             uploads: Budget::default(),
+            pace: Pace::default(),
             complaints: Throttle::default(),
         }
     }

@@ -80,8 +80,10 @@ impl hyper::body::Body for Body {
                 in_flight.abort();
             }
         }
-        if let (Some(record), Poll::Ready(Some(Ok(bytes)))) = (&mut self.record, &next) {
-            record.bytes += bytes.len() as u64;
+        match (&mut self.record, &next) {
+            (Some(record), Poll::Ready(Some(Ok(bytes)))) => record.bytes += bytes.len() as u64,
+            (Some(record), Poll::Ready(Some(Err(_)))) => record.has_broken_off = true,
+            _ => {}
         }
         next.map_ok(Frame::data)
     }

@@ -24,7 +24,7 @@ use super::socket::Socket;
 use super::{Host, handler, plain};
 use crate::gateway::Peer;
 
-/// How long a connection over `max_connections` may take to ask for its 503.
+/// How long a connection over a limit may take to ask for its refusal.
 const SURPLUS_PATIENCE: Duration = Duration::from_secs(1);
 
 /// How long an idle HTTP/2 client has to answer its GOAWAY.
@@ -38,18 +38,23 @@ struct Connection {
     remote: SocketAddr,
     peer: Peer,
     activity: Arc<Activity>,
-    /// It is over `max_connections`, and only here to be told so.
-    surplus: bool,
+    /// It is over a limit, and only here to be told so.
+    refusal: Option<StatusCode>,
     has_idled: AtomicBool,
 }
 
-pub async fn serve(port: Arc<Port>, stream: TcpStream, remote: SocketAddr, surplus: bool) {
+pub async fn serve(
+    port: Arc<Port>,
+    stream: TcpStream,
+    remote: SocketAddr,
+    refusal: Option<StatusCode>,
+) {
     let Ok(local) = stream.local_addr() else { return };
     let listener = || SocketAddr::new(local.ip().to_canonical(), local.port()).to_string();
     let default_host = port.settings.hostname.clone().unwrap_or_else(listener);
     let peer = Peer::new(remote, default_host, port.settings.tls.is_some());
     let (activity, has_idled) = Default::default();
-    let connection = Arc::new(Connection { port, remote, peer, activity, surplus, has_idled });
+    let connection = Arc::new(Connection { port, remote, peer, activity, refusal, has_idled });
     let socket = Socket::new(stream, connection.activity.clone());
     tokio::select! {
         biased;
@@ -108,7 +113,7 @@ impl Connection {
     }
 
     fn is_unwelcome(&self) -> bool {
-        self.surplus || self.host().drain.begun.is_taken()
+        self.refusal.is_some() || self.host().drain.begun.is_taken()
     }
 
     /// HTTP/2 has no `Connection: close`, and is sent a GOAWAY in its place. That waits for the
@@ -164,7 +169,7 @@ impl Connection {
         let is_head = request.method() == http::Method::HEAD;
         async move {
             let outcome = match &self.port.settings.endpoint {
-                _ if self.surplus => Err(plain::status(StatusCode::SERVICE_UNAVAILABLE)),
+                _ if let Some(status) = self.refusal => Err(plain::status(status)),
                 Some(endpoint) => endpoint.clone().handle(request).await,
                 None => handler::handle(self.host(), &self.peer, request).await,
             };
@@ -199,11 +204,11 @@ impl Connection {
                 tokio::task::yield_now().await;
             }
             let now = self.activity.phase();
-            if now != phase && !self.surplus {
+            if now != phase && self.refusal.is_none() {
                 (phase, since) = (now, Instant::now());
             }
             let (limit, complaint) = match phase {
-                _ if self.surplus => (SURPLUS_PATIENCE, None),
+                _ if self.refusal.is_some() => (SURPLUS_PATIENCE, None),
                 Phase::Guest => continue,
                 Phase::Idle { .. } | Phase::Head { .. } if self.has_idled.load(Relaxed) => {
                     (FAREWELL, None)

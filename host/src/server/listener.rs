@@ -6,14 +6,14 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::{Request, Response};
+use http::{Request, Response, StatusCode};
 use hyper::body::Incoming;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::time::{sleep, timeout};
 
 use super::{Body, Host, connection};
 use crate::machine::DESCRIPTORS;
-use crate::quota::Budget;
+use crate::quota::{Budget, Claim};
 
 const BACKLOG: u32 = 4096;
 /// How many connections over the limit are told so at once. Further ones are just closed.
@@ -51,6 +51,8 @@ pub(super) struct Port {
     pub host: Arc<Host>,
     pub settings: Settings,
     connections: Budget,
+    /// Those that are only told that their client has too many. They take no other client's place.
+    unwanted: Budget,
 }
 
 impl Listener {
@@ -59,7 +61,12 @@ impl Listener {
         socket.set_reuseaddr(true)?;
         socket.bind(address)?;
         let socket = socket.listen(BACKLOG)?;
-        let port = Arc::new(Port { host: host.clone(), settings, connections: Budget::default() });
+        let port = Arc::new(Port {
+            host: host.clone(),
+            settings,
+            connections: Budget::default(),
+            unwanted: Budget::default(),
+        });
         Ok(Self { address: socket.local_addr()?, socket, port })
     }
 
@@ -131,6 +138,27 @@ impl Port {
     }
 
     fn admit(self: &Arc<Self>, stream: TcpStream, remote: SocketAddr) {
+        let visit = if self.settings.endpoint.is_none() {
+            self.host.admit_client(remote.ip())
+        } else {
+            Ok(None)
+        };
+        let place = match visit {
+            Ok(_) => self.find_place(),
+            Err(status) => {
+                let mut claim = self.unwanted.claim();
+                claim.grow(1, SURPLUS).then_some((claim, Some(status)))
+            }
+        };
+        let (Some((claim, refusal)), port) = (place, self.clone()) else { return };
+        tokio::spawn(async move {
+            connection::serve(port, stream, remote, refusal).await;
+            drop((claim, visit));
+        });
+    }
+
+    /// With the status to refuse the connection with, if there is room only for that.
+    fn find_place(&self) -> Option<(Claim, Option<StatusCode>)> {
         // Half of the descriptors stay free for volumes, uploads and reloads.
         let (limit, remedy) = match (self.host.limits.max_connections as u64, *DESCRIPTORS / 2) {
             _ if self.settings.endpoint.is_some() => (ADMIN_CONNECTIONS, " to the admin API"),
@@ -140,18 +168,11 @@ impl Port {
             (_, possible) => (possible, "; raise `ulimit -n`"),
         };
         let mut claim = self.connections.claim();
-        let surplus = !claim.grow(1, limit);
-        if surplus {
-            crate::metrics::UNROUTED.overload_refusals.count();
-            self.host.warn(format_args!("refused a connection, as {limit} are open{remedy}"));
-            if !claim.grow(1, limit + SURPLUS) {
-                return;
-            }
+        if claim.grow(1, limit) {
+            return Some((claim, None));
         }
-        let port = self.clone();
-        tokio::spawn(async move {
-            connection::serve(port, stream, remote, surplus).await;
-            drop(claim);
-        });
+        crate::metrics::UNROUTED.overload_refusals.count();
+        self.host.warn(format_args!("refused a connection, as {limit} are open{remedy}"));
+        claim.grow(1, limit + SURPLUS).then_some((claim, Some(StatusCode::SERVICE_UNAVAILABLE)))
     }
 }

@@ -27,10 +27,11 @@ use drain::Drain;
 pub use listener::{Answer, Endpoint, Listener, Settings};
 pub use probe::{probe, run_scheduled};
 
+use crate::canary::Canaries;
 use crate::config::ServerLimits;
 use crate::log::Throttle;
 use crate::machine::CORES;
-use crate::quota::Budget;
+use crate::quota::{Budget, Presence, Visit};
 use crate::sandbox::Sandbox;
 use crate::table::Table;
 
@@ -50,6 +51,8 @@ pub struct Host {
     pub swapped: tokio::sync::Notify,
     pub sandbox: Arc<Sandbox>,
     pub limits: ServerLimits,
+    pub canaries: Canaries,
+    clients: Presence,
     uploads: Budget,
     drain: Drain,
     access_log: bool,
@@ -63,6 +66,8 @@ impl Host {
             swapped: Default::default(),
             limits: sandbox.limits().clone(),
             sandbox,
+            canaries: Canaries::default(),
+            clients: Presence::default(),
             uploads: Budget::default(),
             drain: Drain::default(),
             access_log,
@@ -79,6 +84,24 @@ impl Host {
             false => plain::text(StatusCode::OK, "OK"),
             true => plain::text(StatusCode::SERVICE_UNAVAILABLE, "Draining"),
         }
+    }
+
+    /// Counts a connection against `max_connections_per_client`, or a request that a proxy has passed on.
+    fn admit_client(&self, address: std::net::IpAddr) -> Result<Option<Visit>, StatusCode> {
+        let is_proxy = || {
+            self.limits
+                .trusted_proxies
+                .iter()
+                .any(|network| network.contains(&address.to_canonical()))
+        };
+        let Some(limit) = self.limits.max_connections_per_client.filter(|_| !is_proxy()) else {
+            return Ok(None);
+        };
+        self.clients.enter(address, limit).map(Some).ok_or_else(|| {
+        crate::metrics::UNROUTED.client_refusals.count();
+        self.warn(format_args!("refused {address}, which has {limit} connections; raise `max_connections_per_client` under [server]"));
+        StatusCode::TOO_MANY_REQUESTS
+    })
     }
 
     /// Logs a refusal that comes before any route is known.

@@ -9,9 +9,18 @@ use crate::log::RequestId;
 /// Says no more than the status does: the cause is in the log, under the request's id.
 pub fn status(status: StatusCode) -> Response<Body> {
     let mut response = error(status, format!("{status}\n"));
-    if status == StatusCode::SERVICE_UNAVAILABLE {
+    if matches!(status, StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS) {
         response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
     }
+    response
+}
+
+pub fn too_many(wait: std::time::Duration) -> Response<Body> {
+    let (mut response, seconds) = (
+        status(StatusCode::TOO_MANY_REQUESTS),
+        wait.as_secs() + u64::from(wait.subsec_nanos() > 0),
+    );
+    response.headers_mut().insert(header::RETRY_AFTER, seconds.into());
     response
 }
 

@@ -13,6 +13,7 @@ use crate::log::RequestId;
 use crate::routes::{self, Pattern};
 use crate::sandbox::Input;
 use crate::table::Table;
+use crate::trace::Span;
 
 /// Succeeds if `route` answers a GET of `target` with a 2xx status and a whole body.
 pub async fn probe(table: &Table, route: &Pattern, target: &str) -> Result<(), String> {
@@ -63,6 +64,11 @@ async fn ask(
 ) -> Result<StatusCode, String> {
     let (mut head, ()) = Request::new(()).into_parts();
     (head.method, head.uri) = (method, uri);
+    let id = &mut id.clone();
+    let mut span = Span::for_request(id, &mut head.headers);
+    if let Some(span) = &mut span {
+        span.method(&head.method).name(function.route.as_str()).text("url.path", head.uri.path());
+    }
     let (path, origin) = (routes::resolve(head.uri.path())?, Origin::of(&head, peer)?);
     let request =
         gateway::Request { head: &head, path: &path, origin: &origin, peer, id, body_length: 0 };
@@ -70,6 +76,7 @@ async fn ask(
         Ok(response) => (response.status(), Body::from(response.into_body())),
         Err(status) => (status, Body::default()),
     };
+    span.iter_mut().for_each(|span| _ = span.status(status.as_u16(), 500));
     while let Some(frame) = body.frame().await {
         frame.map_err(|_| "the answer broke off; the host's log says why")?;
     }

@@ -1,4 +1,4 @@
-//! Enters a request in the metrics and the access log, however it ends.
+//! Enters a request in the metrics, the access log, its trace and its canary, however it ends.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -7,9 +7,12 @@ use std::time::Instant;
 use http::request::Parts;
 use http::{Method, Uri};
 
-use crate::gateway::Function;
+use crate::canary::Ticket;
+use crate::gateway::{Function, Peer};
 use crate::log::RequestId;
 use crate::metrics::UNROUTED;
+use crate::quota::Visit;
+use crate::trace::Span;
 
 /// What nginx logs for a client that left before its response began.
 const CLIENT_LEFT: u16 = 499;
@@ -19,7 +22,17 @@ pub struct Record {
     pub function: Option<Arc<Function>>,
     pub status: u16,
     pub bytes: u64,
-    access: Option<Box<Access>>,
+    pub has_broken_off: bool,
+    extras: Option<Box<Extras>>,
+}
+
+/// What most requests have none of.
+#[derive(Default)]
+pub struct Extras {
+    access: Option<Access>,
+    span: Option<Box<Span>>,
+    pub ticket: Option<Ticket>,
+    pub visit: Option<Visit>,
 }
 
 struct Access {
@@ -37,8 +50,28 @@ impl Record {
             method: head.method.clone(),
             uri: head.uri.clone(),
         };
-        let access = access_log.then(access).map(Box::new);
-        Self { start: Instant::now(), function: None, status: CLIENT_LEFT, bytes: 0, access }
+        let extras =
+            access_log.then(|| Box::new(Extras { access: Some(access()), ..Extras::default() }));
+        Self {
+            start: Instant::now(),
+            function: None,
+            status: CLIENT_LEFT,
+            bytes: 0,
+            has_broken_off: false,
+            extras,
+        }
+    }
+
+    pub fn extras(&mut self) -> &mut Extras {
+        self.extras.get_or_insert_default()
+    }
+
+    #[cold]
+    pub fn trace(&mut self, mut span: Box<Span>, head: &Parts, peer: &Peer) {
+        span.method(&head.method).text("url.path", head.uri.path());
+        span.text("url.scheme", if peer.secure { "https" } else { "http" });
+        span.text("client.address", &peer.remote.ip().to_string());
+        self.extras().span = Some(span);
     }
 }
 
@@ -47,7 +80,20 @@ impl Drop for Record {
         let (grants, latency) =
             (self.function.as_ref().map(|f| &f.program.grants), self.start.elapsed());
         self.function.as_ref().map_or(&*UNROUTED, |f| &f.stats).observe(self.status, latency);
-        if let Some(access) = &self.access {
+        let Some(extras) = &mut self.extras else { return };
+        if let Some(ticket) = extras.ticket.take() {
+            ticket.settle(self.has_broken_off || (500..600).contains(&self.status));
+        }
+        if let Some(span) = &mut extras.span {
+            if let Some(function) = &self.function {
+                span.name(function.route.as_str()).text("http.route", function.route.as_str());
+            }
+            span.status(self.status, 500);
+            if self.has_broken_off {
+                span.fail("broken off");
+            }
+        }
+        if let Some(access) = &extras.access {
             // Without the query, which may hold a secret.
             tracing::info!(
                 target: "dayfly::access",

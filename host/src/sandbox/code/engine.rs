@@ -105,7 +105,7 @@ impl Engines {
 
     /// Compiles a module or a component, in the binary or the text format.
     pub fn compile(&self, bytes: &[u8]) -> Result<Artifact, Problem> {
-        let binary = super::to_binary(bytes)?;
+        let binary = super::pacing::pace(super::to_binary(bytes)?);
         let (code, kind) = match Interfaces::of(&binary) {
             None => (self.compiler().precompile_module(&binary), "module"),
             Some(interfaces) => {

@@ -7,6 +7,7 @@ mod component;
 mod engine;
 mod format;
 mod module;
+mod pacing;
 pub mod snapshot;
 
 pub use cache::Cache;

@@ -9,6 +9,7 @@ use std::time::Duration;
 pub use embedded::{OpenFile, close_all, close_unused};
 
 use crate::config::StoreLimits;
+use crate::trace::Span;
 
 const MAX_KEY: usize = 512;
 pub const MAX_PAGE: usize = 1000;
@@ -155,13 +156,40 @@ impl Store {
     }
 
     pub async fn run(&self, operation: Operation) -> Result<Answer, Error> {
+        let mut span = Span::for_call(None).map(|span| self.describe(span, &operation));
         if let Backend::Embedded(store) = &self.backend
             && let Some(answer) = store.try_at_once(&operation)
         {
             return Ok(answer);
         }
         // Boxed, so that a read which needs no wait does not carry its size.
-        Box::pin(self.wait_for(operation, false)).await
+        let outcome = Box::pin(self.wait_for(operation, false)).await;
+        if let (Some(span), Err(error)) = (&mut span, &outcome) {
+            span.fail(if matches!(error, Error::Unavailable(_)) {
+                "unavailable"
+            } else {
+                "refused"
+            });
+        }
+        outcome
+    }
+
+    /// Without the key, which may be a session's.
+    fn describe(&self, mut span: Box<Span>, operation: &Operation) -> Box<Span> {
+        let verb = match operation {
+            Operation::Get { .. } => "get",
+            Operation::Set { .. } => "set",
+            Operation::Delete { .. } => "delete",
+            Operation::List { .. } => "list",
+            Operation::Increment { .. } => "increment",
+            Operation::Swap { .. } => "swap",
+        };
+        span.name(verb)
+            .name(&self.name)
+            .text("db.operation.name", verb)
+            .text("db.namespace", &self.name);
+        span.text("db.system.name", if self.is_shared() { "redis" } else { "dayfly.store" });
+        span
     }
 
     async fn wait_for(&self, operation: Operation, is_private: bool) -> Result<Answer, Error> {

@@ -1,5 +1,7 @@
 //! A guest's HTTP calls: only to allowed origins, and with bounded responses.
 
+mod public;
+
 use std::fmt;
 
 use bytes::Bytes;
@@ -9,6 +11,7 @@ use url::Url;
 
 use crate::config::Allowed;
 use crate::headers::HOP_BY_HOP;
+use crate::trace::Span;
 
 const MOST_REDIRECTS: usize = 10;
 
@@ -38,6 +41,8 @@ pub struct Reply {
     rest: reqwest::Response,
     /// How many more bytes its body may have.
     room: u64,
+    /// It lasts as long as the body is read.
+    span: Option<Box<Span>>,
 }
 
 impl Reply {
@@ -45,22 +50,24 @@ impl Reply {
     pub async fn piece(&mut self) -> Result<Option<Bytes>, Error> {
         let piece = self.rest.chunk().await.map_err(|error| failure(self.rest.url(), error))?;
         let length = piece.as_ref().map_or(0, Bytes::len) as u64;
+        self.span.take_if(|_| piece.is_none());
         self.room = self.room.checked_sub(length).ok_or(Error::TooLarge)?;
         Ok(piece)
     }
 }
 
 fn failure(url: &Url, error: reqwest::Error) -> Error {
-    Error::Failed(format!(
-        "{}: {}",
-        url.origin().ascii_serialization(),
-        crate::tls::explain(&error)
-    ))
+    let origin = url.origin().ascii_serialization();
+    match public::has_refused(&error) {
+        true => Error::Private(origin),
+        false => Error::Failed(format!("{origin}: {}", crate::tls::explain(&error))),
+    }
 }
 
 /// Only origins are named, as the rest of a URL may hold a secret.
 pub enum Error {
     Denied(String),
+    Private(String),
     TooLarge,
     Failed(String),
 }
@@ -73,28 +80,39 @@ impl fmt::Display for Error {
             Self::Denied(origin) => {
                 write!(f, "was denied; to allow it, add \"{origin}\" to `allowed_hosts`")
             }
+            Self::Private(origin) => write!(
+                f,
+                "was denied by `block_private_addresses`, as {origin} has no public address"
+            ),
             Self::TooLarge => f.write_str("got too large a response; raise `http_max_response`"),
             Self::Failed(cause) => write!(f, "failed: {cause}"),
         }
     }
 }
 
-/// Shared by all modules, for its pool of connections. It keeps no cookies.
+/// Shared by all modules that may reach the same addresses, for its pool of connections. It keeps no cookies.
 #[derive(Clone)]
 pub struct Client {
     pooled: reqwest::Client,
     /// Makes a new connection for each call.
     fresh: reqwest::Client,
+    only_public: bool,
 }
 
 impl Client {
-    pub fn new() -> reqwest::Result<Self> {
+    pub fn new(only_public: bool) -> reqwest::Result<Self> {
         let keeping = |idle| {
             crate::tls::client(|builder| {
+                // What a proxy dials could not be checked.
+                let builder = if only_public {
+                    builder.no_proxy().dns_resolver(public::Resolver)
+                } else {
+                    builder
+                };
                 builder.redirect(reqwest::redirect::Policy::none()).pool_max_idle_per_host(idle)
             })
         };
-        Ok(Self { pooled: keeping(64)?, fresh: keeping(0)? })
+        Ok(Self { pooled: keeping(64)?, fresh: keeping(0)?, only_public })
     }
 
     /// A server may close an idle connection just as a call is sent on it. One that can safely be
@@ -121,12 +139,35 @@ pub fn admit<'a>(outbound: Option<&'a Outbound>, url: &Url) -> Result<&'a Outbou
     }
     let is_http = matches!(url.scheme(), "http" | "https");
     let outbound = outbound.filter(|o| is_http && o.allowed.iter().any(|entry| entry.admits(url)));
-    outbound.ok_or_else(|| Error::Denied(url.origin().ascii_serialization()))
+    match outbound {
+        None => Err(Error::Denied(url.origin().ascii_serialization())),
+        Some(outbound) if outbound.client.only_public && public::names_private_address(url) => {
+            Err(Error::Private(url.origin().ascii_serialization()))
+        }
+        Some(outbound) => Ok(outbound),
+    }
 }
 
 impl Outbound {
-    /// Makes the call, following redirects for as long as they lead to allowed origins.
     pub async fn send(&self, mut call: Call, max_body: u64) -> Result<Reply, Error> {
+        let mut span = Span::for_call(Some(&mut call.headers));
+        if let Some(span) = &mut span {
+            // Not the rest of the URL, which may hold a secret.
+            span.method(&call.method)
+                .text("server.address", call.url.host_str().unwrap_or_default());
+            span.number("server.port", call.url.port_or_known_default().unwrap_or(0).into());
+        }
+        let outcome = self.follow(call, max_body).await;
+        match (&mut span, &outcome) {
+            (Some(span), Ok(reply)) => _ = span.status(reply.status.as_u16(), 400),
+            (Some(span), Err(_)) => span.fail("failed"),
+            (None, _) => {}
+        }
+        outcome.map(|reply| Reply { span, ..reply })
+    }
+
+    /// Makes the call, following redirects for as long as they lead to allowed origins.
+    async fn follow(&self, mut call: Call, max_body: u64) -> Result<Reply, Error> {
         let declared = call.headers.remove(header::CONTENT_LENGTH);
         // The framing is ours, and another `Host` could reach a site that is not allowed.
         for name in HOP_BY_HOP.into_iter().chain(["host", "expect"]) {
@@ -154,6 +195,7 @@ impl Outbound {
                     headers,
                     rest: response,
                     room: max_body,
+                    span: None,
                 });
             }
         }

@@ -21,6 +21,7 @@ pub use sqlite::close_all;
 pub use stream::Streams;
 
 use crate::config::DatabaseLimits;
+use crate::trace::Span;
 use hrana::{Description, Rows, Value};
 
 /// The most text that one statement, or one sequence of them, may have.
@@ -62,6 +63,30 @@ impl Database {
             connections,
             migrated: Mutex::default(),
         })
+    }
+
+    /// With only the statement's first word, as the rest may hold values.
+    fn describe(&self, mut span: Box<Span>, job: &Job) -> Box<Span> {
+        let verb = match job {
+            Job::Execute(statement) => {
+                statement.sql.trim_start().split(|c: char| !c.is_ascii_alphabetic()).next()
+            }
+            Job::Sequence(_) => Some("BATCH"),
+            Job::Describe(_) => Some("DESCRIBE"),
+        };
+        let verb = verb
+            .filter(|word| (1..=16).contains(&word.len()))
+            .unwrap_or("SQL")
+            .to_ascii_uppercase();
+        span.name(&verb)
+            .name(&self.name)
+            .text("db.operation.name", &verb)
+            .text("db.namespace", &self.name);
+        span.text(
+            "db.system.name",
+            if matches!(self.engine, Engine::Postgres(_)) { "postgresql" } else { "sqlite" },
+        );
+        span
     }
 
     /// As it stands in the name of a migration that is for this engine alone.

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use super::hrana::{Answer, Batch, Outcome, Pipeline, Request, Response, Rows, Steps, Stmt};
 use super::{Access, Done, Error, Job, Link, MAX_SQL, Room, Statement};
 use crate::services::lock;
+use crate::trace::Span;
 
 const MOST_STREAMS: usize = 32;
 /// The most text that a stream keeps for `store_sql`, with `PER_TEXT` for each.
@@ -171,8 +172,11 @@ impl Turn<'_> {
         if self.statements.is_multiple_of(PER_TURN) {
             tokio::task::yield_now().await;
         }
+        let mut span =
+            Span::for_call(None).map(|span| self.stream.access.database.describe(span, &job));
         let outcome = self.stream.perform(job, &mut self.room).await;
         outcome.map_err(|mut error| {
+            span.iter_mut().for_each(|span| span.fail(&error.code));
             if error.concerns_operator() {
                 (self.warn)(&format!(
                     "its database {} failed: {}",

@@ -54,7 +54,8 @@ struct Start {
 }
 
 pub fn take(sandbox: &Sandbox, request: &Request<'_>, trace: &mut Trace) -> Result<Taken> {
-    let wasm = to_binary(request.code)?;
+    // As it is compiled, since the pause is found by its offsets.
+    let wasm = code::pacing::pace(to_binary(request.code)?);
     let survey = Survey::of(&wasm)?;
     let initialize =
         Some("_initialize").filter(|name| request.initializes && request.export != *name);
@@ -68,7 +69,7 @@ pub fn take(sandbox: &Sandbox, request: &Request<'_>, trace: &mut Trace) -> Resu
     let mut sites: BTreeSet<_> = stack(&survey, &first.pausing)?.into_iter().collect();
     let exports: Vec<_> = survey.start.map(|_| probe::START).into_iter().chain(own).collect();
     for _ in 1..MOST_STARTS {
-        let probe = probe::make(&survey, &sites)?;
+        let probe = code::pacing::pace(probe::make(&survey, &sites)?.into());
         let Start { pausing, paused, seen, mut origin } =
             start(sandbox, request, (Digest::of(&probe), &probe), &exports, Some(&survey), trace)?;
         let calls = stack(&Survey::of(&probe)?, &pausing)?;

@@ -187,7 +187,7 @@ impl Open {
     fn explain(&self, error: outbound::Error) -> Error {
         self.grants().warn(&error);
         match error {
-            outbound::Error::Denied(_) => Error::HttpRequestDenied,
+            outbound::Error::Denied(_) | outbound::Error::Private(_) => Error::HttpRequestDenied,
             outbound::Error::TooLarge => Error::HttpResponseBodySize(None),
             outbound::Error::Failed(cause) => Error::InternalError(Some(cause)),
         }

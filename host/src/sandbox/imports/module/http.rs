@@ -153,7 +153,11 @@ async fn request(memory: &mut [u8], state: &mut State, arguments: Arguments) -> 
 
 fn explain(grants: &Grants, error: outbound::Error) -> Code {
     grants.warn(&error);
-    if matches!(error, outbound::Error::Denied(_)) { Code::Denied } else { Code::Failed }
+    if matches!(error, outbound::Error::Denied(_) | outbound::Error::Private(_)) {
+        Code::Denied
+    } else {
+        Code::Failed
+    }
 }
 
 /// As in WAGI, the last of a repeated name stands.

@@ -75,7 +75,7 @@ impl Services {
     ) -> Result<Response<Bytes>, Refusal> {
         let fetched = calls::fetch(footprint, &self.session, call).await.map_err(|error| {
             footprint.program.grants.warn(&error);
-            let status = if let Error::Denied(_) = error {
+            let status = if let Error::Denied(_) | Error::Private(_) = error {
                 StatusCode::FORBIDDEN
             } else {
                 StatusCode::BAD_GATEWAY

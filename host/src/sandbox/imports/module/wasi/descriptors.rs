@@ -5,11 +5,13 @@ use wasmtime::{Caller, Linker, Result};
 
 use super::{SUCCESS, stock};
 use crate::sandbox::imports::files::Allowance;
-use crate::sandbox::imports::module::{SERVICES, State};
+use crate::sandbox::imports::module::{SERVICES, State, memory};
 
 const TOO_MANY_OPEN_FILES: i32 = 33;
 /// A second way to the response. docs/cgi.md has its rules.
 const RESPONSE: u32 = SERVICES + 1;
+/// Opening this gives `SERVICES`. A file system inside the guest hides all descriptors that it has not opened.
+const SERVICES_NAME: &[u8] = b".dayfly-services";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stream {
@@ -120,6 +122,12 @@ fn note_end_of_output(state: &State) {
 
 async fn path_open(mut caller: Caller<'_, State>, call: stock::PathOpen) -> Result<i32> {
     let (memory, state) = State::of(&mut caller)?;
+    let (_, _, path, length, .., result) = call;
+    let path = memory::range(memory, path.cast_unsigned(), length.cast_unsigned());
+    if path.is_ok_and(|path| memory[path] == *SERVICES_NAME) {
+        return memory::write(memory, result.cast_unsigned(), &SERVICES.to_le_bytes())
+            .map(|()| SUCCESS);
+    }
     if !state.descriptors.allowance.reserve(&state.program.grants) {
         return Ok(TOO_MANY_OPEN_FILES);
     }
