@@ -3,15 +3,8 @@
 use std::collections::HashSet;
 use std::os::unix::fs::PermissionsExt;
 
-use crate::support::manual::{Reader, section};
+use crate::support::manual::Reader;
 use crate::support::{Site, Upstream, assert_mentions, eventually, noise, respond};
-
-#[test]
-#[ignore = "needs Node.js and curl; run `cargo xtask interop`"]
-fn a_new_project_is_deployed_and_rolled_back_by_the_manual() {
-    let manual = include_str!("../docs/javascript.md");
-    Reader::new().follow(section(manual, "From a new project to a rollback"));
-}
 
 /// Handlers to add to those of a new project.
 const MORE: &str = r#"

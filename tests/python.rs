@@ -3,16 +3,9 @@
 use std::collections::HashSet;
 use std::fs;
 
-use crate::support::manual::{Reader, section};
+use crate::support::manual::Reader;
 use crate::support::outside::shell;
 use crate::support::{Site, assert_mentions, noise, sha256};
-
-#[test]
-#[ignore = "needs Python, npm and curl; run `cargo xtask interop`"]
-fn a_new_project_is_packed_deployed_and_rolled_back_by_the_manual() {
-    Reader::new()
-        .follow(section(include_str!("../docs/python.md"), "From a new project to a rollback"));
-}
 
 /// A new project in the site's own folder.
 fn project() -> Site {

@@ -26,6 +26,7 @@ pub struct Reader {
     folder: PathBuf,
     /// What stand in for the ports 3000 and 3001.
     addresses: [SocketAddr; 2],
+    /// The PATH.
     tools: Vec<PathBuf>,
     server: Option<Child>,
 }
@@ -36,7 +37,8 @@ impl Reader {
             (Site::new(), [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap()));
         let installed = std::env::var_os("DAYFLY_INSTALLED")
             .map_or(env!("CARGO_BIN_EXE_dayfly").into(), PathBuf::from);
-        let (folder, tools) = (site.path("data"), vec![installed.with_file_name("")]);
+        let (folder, mut tools) = (site.path("data"), vec![installed.with_file_name("")]);
+        tools.extend(std::env::split_paths(&std::env::var_os("PATH").unwrap()));
         Self {
             site,
             folder,
@@ -48,7 +50,15 @@ impl Reader {
 
     /// Puts a folder on the PATH.
     pub fn with_tools(mut self, folder: PathBuf) -> Self {
-        self.tools.push(folder);
+        self.tools.insert(1, folder);
+        self
+    }
+
+    /// Has the `dayfly` in this folder, and no Rust.
+    pub fn having_installed(mut self, folder: PathBuf) -> Self {
+        self.tools[0] = folder;
+        self.tools.retain(|folder| !folder.join("cargo").exists());
+        self.take("! command -v cargo && ! command -v rustc");
         self
     }
 
@@ -121,7 +131,7 @@ impl Reader {
 
     fn shell(&self, line: &str) -> Command {
         let (mut command, tools) = (Command::new("sh"), std::env::join_paths(&self.tools).unwrap());
-        command.args(["-c", &format!("PATH={tools:?}:$PATH; exec 2>&1; {line}")]);
+        command.args(["-c", &format!("PATH={tools:?}; exec 2>&1; {line}")]);
         command.current_dir(&self.folder).env("DAYFLY_CACHE_DIR", env!("CARGO_TARGET_TMPDIR"));
         command.env_remove("CARGO_TARGET_DIR").env_remove("PYTHONPATH");
         command

@@ -1,5 +1,6 @@
 //! What the tasks and the end-to-end tests share: the workspace, and how its parts are built.
 
+pub mod dist;
 pub mod guests;
 pub mod outside;
 #[path = "../../host/src/project/rustup.rs"]
