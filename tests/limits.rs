@@ -213,3 +213,26 @@ crate::support::also_for_components!(
     overload_is_a_503_that_spares_other_modules,
     instances_are_capped_over_all_modules,
 );
+
+#[test]
+fn a_huge_function_without_a_loop_is_stopped_at_its_timeout() {
+    // All its work comes on the way back out of the recursion, and nothing is called after that.
+    let huge = format!(
+        "(global $x (mut f64) (f64.const 3)) (func $huge (param $depth i32)
+           (if (local.get $depth) (then (call $huge (i32.sub (local.get $depth) (i32.const 1)))))
+           (global.set $x (f64.add (f64.const 1) (global.get $x) {})))",
+        "f64.sqrt ".repeat(20_000)
+    );
+    let guest = |depth: u32| {
+        Guest::says("done").item(&huge).then(&format!("(call $huge (i32.const {depth}))"))
+    };
+    let paused =
+        Guest::new().item(&huge).then("(call $huge (i32.const 1))").print("Status: 201\n\n");
+    let site = Site::new().route("/deep", &guest(5000), "timeout = '50ms'").route(
+        "/shallow",
+        &guest(1),
+        "",
+    );
+    let host = site.route("/paused", &paused, "snapshot = true").start();
+    assert_eq!(["/deep", "/shallow", "/paused"].map(|path| host.get(path).status), [504, 200, 201]);
+}

@@ -229,3 +229,23 @@ fn responses_count_against_the_memory_of_all_instances() {
     assert_eq!(host.get("/").text(), "0 11 0 0 ");
     host.await_log("raise `max_total_memory`");
 }
+
+#[test]
+fn private_addresses_can_be_blocked_however_they_are_named() {
+    let (local, proxy) = (pong(), pong());
+    let port = local.address.port();
+    let names = ["127.0.0.1", "localhost", "2130706433", "0x7f.1", "[::ffff:127.0.0.1]"];
+    let caller = names
+        .iter()
+        .fold(Caller::new(), |caller, name| caller.get(&format!("http://{name}:{port}")));
+    let site = caller.allowed(&["insecure:allow-all"], "block_private_addresses = true");
+    // The other module leaves connections to the same server in a pool.
+    let open = Caller::new().get(&format!("http://localhost:{port}"));
+    let host = site
+        .route("/open", &open.0, "allowed_hosts = ['insecure:allow-all']")
+        .env("HTTP_PROXY", &proxy.url)
+        .start();
+    assert_eq!([host.get("/open").text(), host.get("/").text()], ["0 ", "7 7 7 7 7 "]);
+    assert_eq!((local.requests().len(), local.connections(), proxy.connections()), (1, 1, 0));
+    host.await_log("denied by `block_private_addresses`");
+}

@@ -8,11 +8,9 @@ use crate::support::{Guest, Host, Kind, Site, VOLUME, assert_mentions, eventuall
 const OFTEN: &str = "schedule = [{ every = '100ms', path = '/tick?a=b' }]\n";
 
 fn runs(host: &Host, outcome: &str) -> u64 {
-    let page = crate::support::Request::new(host.announced("Admin: "), "GET", "/metrics").send();
-    let line = page
-        .text()
-        .lines()
-        .find(|line| line.contains("scheduled_runs_total{") && line.contains(outcome));
+    let page = host.metrics();
+    let line =
+        page.lines().find(|line| line.contains("scheduled_runs_total{") && line.contains(outcome));
     line.unwrap().rsplit(' ').next().unwrap().parse().unwrap()
 }
 

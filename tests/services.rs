@@ -112,3 +112,14 @@ fn the_descriptors_number_is_given_only_with_a_grant() {
         assert_eq!(reply.variables().get("DAYFLY_SERVICES_FD"), number);
     }
 }
+
+#[test]
+fn the_descriptor_can_also_be_opened_by_name() {
+    let request = call("GET", "/stores/s/a", "");
+    let guest = Guest::ok().with(&[request.as_bytes()], "(call $send (i32.const 0x40000000) {})");
+    let host = Host::of(
+        &guest.print_file(".dayfly-services"),
+        &format!("{}stores = ['s']", crate::support::VOLUME),
+    );
+    assert_eq!(host.get("/").text(), "HTTP/1.1 404 Not Found\r\ncontent-length: 0\r\n\r\n");
+}

@@ -4,10 +4,18 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use crate::support::{Guest, Host, Site, eventually, noise};
+use crate::support::{Guest, Host, Kind, Site, eventually, noise};
 
 /// Each is repeated on a thread of its own.
-const CLIENTS: [fn(&Host); 9] = [
+const CLIENTS: [fn(&Host); 14] = [
+    |host| assert_eq!(host.get("/component").text(), "1"),
+    |host| assert_eq!(host.get("/component-trap").status, 500),
+    |host| assert_eq!(host.get("/snapshot").text(), "resumed"),
+    |host| assert_eq!(host.sql(&["UPDATE t SET n = n + 1", "SELECT count(*) FROM t"]), ["", "1"]),
+    |host| {
+        let statements = ["BEGIN", "CREATE TEMP TABLE kept (n)", crate::sql::ENDLESS];
+        assert_eq!(host.sql_request("/sql-loop", &statements).send().status, 504);
+    },
     |host| assert_eq!(host.get("/well").text(), "well"),
     |host| {
         assert!(host.request("POST", "/echo").body(noise(1_200_000)).send().body.len() == 1_200_000)
@@ -52,7 +60,18 @@ fn round(host: &Host, deploys: std::ops::Range<u32>, idle_descriptors: usize) ->
 #[test]
 fn healthy_routes_lose_no_request_and_the_host_stays_level() {
     let dirty = "(drop (memory.grow (i32.const 64))) (memory.fill (i32.const 9000) (i32.const 1) (i32.const 4000000))";
-    let host = Site::new()
+    Kind::Handler.choose();
+    let site = Site::new().route("/component", &Guest::ok().step("count", &[]), "");
+    let site = site.route("/component-trap", &Guest::new().hog(2).trap(), "");
+    Kind::Module.choose();
+    let host = site
+        .route(
+            "/snapshot",
+            &Guest::new().then(dirty).print("Status: 200\n\nresumed"),
+            "snapshot = true",
+        )
+        .route("/", &Guest::ok().relay(), "databases = ['app']")
+        .route("/sql-loop", &Guest::new().relay(), "databases = ['app']\ntimeout = '200ms'")
         .route("/well", &Guest::says("well"), "")
         .route("/echo", &Guest::ok().echo(), "")
         .route("/deployed", &Guest::says("version 0"), "")
@@ -62,7 +81,9 @@ fn healthy_routes_lose_no_request_and_the_host_stays_level() {
         .server("header_timeout = '2s'\nbody_timeout = '2s'")
         .with_admin()
         .start();
-    let idle = host.descriptors();
+    host.sql(&["CREATE TABLE t (n)", "INSERT INTO t VALUES (0)"]);
+    // SQLite keeps the descriptors of closed connections for later ones: two for each of its 16.
+    let idle = host.descriptors() + 32;
     let (early, late) = (round(&host, 1..30, idle), round(&host, 30..120, idle));
     assert!(late.0 < early.0 + 25, "{early:?}, then {late:?}");
 }

@@ -286,6 +286,11 @@ fn a_backup_is_consistent_and_is_restored_while_the_host_serves() {
             })
         },
     );
+    host.site.write("remote.toml", "module = []\n[stores.far]\nurl = 'redis://127.0.0.1:1'");
+    assert_mentions(
+        &run(&host, &["backup", "other", "-c", "remote.toml", "--state-dir", ".dayfly"]),
+        &["far is on a server"],
+    );
     host.sql(&["DROP TABLE t"]);
     assert_eq!(host.get("/count").text(), "02 ");
     assert_mentions(

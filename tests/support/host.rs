@@ -84,6 +84,17 @@ impl Host {
         self.site.run(&[arguments, &["--admin", &url]].concat())
     }
 
+    /// As `admin`, without waiting. All that it prints goes to `file`.
+    pub fn begin(&self, arguments: &[&str], file: &str) -> Child {
+        let (log, mut command) = (File::create(self.site.path(file)).unwrap(), self.site.command());
+        command.args(arguments).args(["--admin", &self.announced("Admin: ").to_string()]);
+        command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap()
+    }
+
+    pub fn metrics(&self) -> String {
+        Request::new(self.announced("Admin: "), "GET", "/metrics").send().text().to_owned()
+    }
+
     /// As `admin`, for a subcommand that must succeed.
     #[track_caller]
     pub fn order(&self, arguments: &[&str]) -> String {

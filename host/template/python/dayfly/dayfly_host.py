@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 import os
+from functools import cache
+
+
+@cache
+def open_services() -> int:
+    if "DAYFLY_SERVICES_FD" not in os.environ:
+        raise OSError("this needs a Dayfly host, and `allowed_hosts`, `stores` or `databases`")
+    # By name, as the interpreter's built-in file system hides the variable's number.
+    return os.open(os.path.join(os.path.dirname(__file__), ".dayfly-services"), os.O_RDWR)
 
 
 def exchange(request: bytes) -> tuple[bytes, bytes]:
     """Sends a whole HTTP/1.1 request, and returns the head and the body of the response."""
-    if "DAYFLY_SERVICES_FD" not in os.environ:
-        raise OSError("this needs a Dayfly host, and `allowed_hosts`, `stores` or `databases`")
-    descriptor, rest = int(os.environ["DAYFLY_SERVICES_FD"]), memoryview(request)
+    descriptor, rest = open_services(), memoryview(request)
     while rest:
         rest = rest[os.write(descriptor, rest) :]
     pieces = [os.read(descriptor, 4096)]
