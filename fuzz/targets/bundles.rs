@@ -51,7 +51,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let (manifest, content) = input.split_at(memchr::memchr(0, input).unwrap_or(input.len()));
     let content = content.get(1..).unwrap_or_default();
     let rest = [&(manifest.len() as u32).to_le_bytes(), manifest, content].concat();
-    let data = [&1_u32.to_le_bytes()[..], digest::Digest::of_parts(&[CODE, &rest]).as_bytes(), &rest].concat();
+    let data =
+        [&1_u32.to_le_bytes()[..], digest::Digest::of_parts(&[CODE, &rest]).as_bytes(), &rest]
+            .concat();
     let mut file = CODE.to_vec();
     CustomSection { name: "dayfly:bundle".into(), data: data.into() }.append_to(&mut file);
 
@@ -59,7 +61,10 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let items = || bundle.volumes.iter().flat_map(|volume| &volume.items);
     for Item { path, .. } in items() {
         let names: Vec<_> = Path::new(path).components().collect();
-        assert!(names.len() == path.split('/').count() && names.iter().all(|name| matches!(name, Component::Normal(_))));
+        assert!(
+            names.len() == path.split('/').count()
+                && names.iter().all(|name| matches!(name, Component::Normal(_)))
+        );
     }
     assert!(items().flat_map(|item| item.content.as_deref().unwrap_or_default()).eq(content));
     let written = bundle.write().unwrap();

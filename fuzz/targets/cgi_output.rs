@@ -9,6 +9,7 @@ mod gateway {
 }
 #[path = "../../host/src/headers.rs"]
 mod headers;
+#[allow(dead_code, reason = "part of it is for the crash page")]
 #[path = "../../host/src/gateway/cgi/output.rs"]
 mod output;
 

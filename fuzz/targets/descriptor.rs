@@ -15,7 +15,10 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     assert!(matches!(request.url.scheme(), "http" | "https") && request.url.has_host());
 
     let alone = wire::read(&mut &used[..]).expect("what follows a request is no part of it");
-    assert_eq!((&alone.url, &alone.headers, &alone.body), (&request.url, &request.headers, &request.body));
+    assert_eq!(
+        (&alone.url, &alone.headers, &alone.body),
+        (&request.url, &request.headers, &request.body)
+    );
     assert!(wire::read(&mut &used[..used.len() - 1]).is_err(), "a request that is cut short");
 
     // The same headers, as a server's, cannot change how the response is framed.
@@ -23,6 +26,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let mut fields = [httparse::EMPTY_HEADER; 101];
     let mut response = httparse::Response::new(&mut fields);
     assert_eq!(response.parse(&head), Ok(httparse::Status::Complete(head.len())));
-    let framing = response.headers.iter().filter(|field| ["content-length", "transfer-encoding"].contains(&field.name));
+    let framing = response
+        .headers
+        .iter()
+        .filter(|field| ["content-length", "transfer-encoding"].contains(&field.name));
     assert!(framing.map(|field| field.value).eq([b"7"]));
 });

@@ -9,7 +9,8 @@ mod netstring;
 mod strings;
 
 libfuzzer_sys::fuzz_target!(|input: &str| {
-    let (mut variables, mut expected) = (strings::Strings::default(), vec!["CONTENT_LENGTH", "27", "SCGI", "1"]);
+    let (mut variables, mut expected) =
+        (strings::Strings::default(), vec!["CONTENT_LENGTH", "27", "SCGI", "1"]);
     for variable in input.split('\0') {
         variables.push([variable]);
         let pair = variable.split_once('=').filter(|(name, _)| *name != "CONTENT_LENGTH");

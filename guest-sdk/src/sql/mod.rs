@@ -24,6 +24,8 @@ mod backend;
 #[cfg(not(target_family = "wasm"))]
 #[path = "memory.rs"]
 mod backend;
+#[cfg(all(target_family = "wasm", not(all(target_os = "wasi", target_env = "p1"))))]
+compile_error!("the feature `sql` needs the target wasm32-wasip1");
 mod fault;
 mod rows;
 mod value;
