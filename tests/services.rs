@@ -66,6 +66,10 @@ fn only_what_is_granted_is_reached_and_nothing_goes_to_the_network() {
         ("403 403 403 404 502 502 502", 0)
     );
     assert_eq!(host.relay("/", &[call("GET", "/stores/s/a", "")]), ["404 "]);
+    assert_mentions(
+        &host.relay("/", &[call("POST", "/databases/v2/pipeline", "")])[0],
+        &["400 ", "with a slash"],
+    );
     host.await_log("add \"s\" to `databases`");
 }
 

@@ -90,8 +90,7 @@ async fn serve(
     })?;
 
     let is_on_trial = function.stats.is_on_trial.load(Relaxed);
-    let mut ticket =
-        if is_on_trial { host.canaries.assign(function, origin.name, path) } else { None };
+    let ticket = if is_on_trial { host.canaries.assign(function, origin.name, path) } else { None };
 
     let batched = batch::is_worthwhile();
     if batched {
@@ -101,11 +100,7 @@ async fn serve(
     let mut response =
         match function.respond(&request, Input { stdin: Stdin(stdin), ..Input::default() }).await {
             Ok(response) => response.map(Body::from),
-            Err(status) => {
-                // Both versions share the queue, so its refusals tell nothing of either.
-                ticket.take_if(|_| status == StatusCode::SERVICE_UNAVAILABLE);
-                plain::status(status)
-            }
+            Err(status) => plain::status(status),
         };
     if function.program.grants.limits.compress {
         compress::apply(head, &mut response);

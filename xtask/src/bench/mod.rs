@@ -1,5 +1,6 @@
 //! `cargo xtask bench`: docs/performance.md has the method.
 
+mod awake;
 mod chart;
 mod load;
 mod peers;
@@ -39,6 +40,7 @@ pub fn run(arguments: &[String]) -> Result<()> {
     let redis = Server::start_on("1", &peers::redis())?;
     let postgres = Server::start_on("1", &peers::postgres()?)?;
     let workloads = workload::prepare(redis.address, postgres.address)?;
+    let _awake = awake::Awake::start()?;
     let find = |key: &str| {
         let keys = || workloads.iter().map(|workload| workload.key).collect::<Vec<_>>().join(" ");
         let found = workloads.iter().find(|workload| workload.key == key);

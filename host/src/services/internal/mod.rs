@@ -111,6 +111,10 @@ impl Session {
                     )),
                 }
             }
+            // A client of libSQL drops the last segment of its URL, unless a slash follows that.
+            (Some("databases"), Some("v2"), Some("pipeline")) => Err(Refusal::bad(
+                "end the database's URL with a slash, as in http://dayfly.internal/databases/NAME/",
+            )),
             _ => Err(Refusal(
                 StatusCode::NOT_FOUND,
                 "the host has /stores/NAME/KEY and /databases/NAME/v2/pipeline".into(),
