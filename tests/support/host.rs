@@ -7,7 +7,7 @@ use std::sync::Once;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::{Connection, Guest, Reply, Request, Site, eventually};
+use super::{BUILDING, Connection, Guest, Reply, Request, Site, eventually, within};
 
 pub struct Host {
     child: Child,
@@ -52,7 +52,7 @@ impl Host {
     }
 
     pub fn await_ready(&mut self) {
-        eventually("the host to start", || {
+        within(BUILDING, "the host to start", || {
             assert!(self.child.try_wait().unwrap().is_none(), "the host ended");
             self.log().contains("Ready: ")
         });
@@ -164,7 +164,7 @@ impl Host {
     }
 
     pub fn wait(&mut self) -> ExitStatus {
-        eventually("the host to end", || self.child.try_wait().unwrap().is_some());
+        within(BUILDING, "the host to end", || self.child.try_wait().unwrap().is_some());
         self.child.wait().unwrap()
     }
 

@@ -6,10 +6,7 @@ use std::path::PathBuf;
 use std::process::{Child, Command};
 use std::time::Duration;
 
-use super::{Request, Site, within};
-
-/// Long enough for a debug build of the host to compile an interpreter beside other tests.
-const BUILDING: Duration = Duration::from_secs(600);
+use super::{BUILDING, Request, Site, within};
 
 /// Each fenced block's language and content.
 pub fn blocks(page: &str) -> impl Iterator<Item = (&str, &str)> {

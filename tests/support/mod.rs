@@ -27,6 +27,9 @@ pub use upstream::{Upstream, respond};
 
 /// Bounds every wait. It ends a test that hangs; it measures nothing.
 const PATIENCE: Duration = Duration::from_secs(90);
+/// The same for a wait in which a debug build of the host may compile an interpreter, and take its
+/// snapshot, beside other tests.
+const BUILDING: Duration = Duration::from_secs(600);
 
 #[track_caller]
 pub fn eventually(what: &str, holds: impl FnMut() -> bool) {
