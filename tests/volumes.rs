@@ -77,6 +77,61 @@ fn a_read_only_volume_gives_large_reads_and_listings_but_no_pipe() {
 }
 
 #[test]
+fn asking_about_a_file_first_opens_no_pipe() {
+    let imports = r#"
+        (import "wasi_snapshot_preview1" "path_filestat_get" (func $stat (param i32 i32 i32 i32 i32) (result i32)))
+        (import "wasi_snapshot_preview1" "fd_renumber" (func $renumber (param i32 i32) (result i32)))"#;
+    let ask = |folder: u32, name: &str| {
+        let call =
+            format!("(drop (call $stat (i32.const {folder}) (i32.const 0) {{}} (i32.const 256)))");
+        Guest::ok().import(imports).with(&[name.as_bytes()], &call)
+    };
+    let guests = [
+        ("same", ask(3, "file").print_file("file")),
+        ("other", ask(3, "file").print_file("pipe")),
+        ("itself", ask(3, "pipe").print_file("pipe")),
+        ("link", ask(3, "link").print_file("link")),
+        // The result is left over from the first question.
+        (
+            "failed",
+            ask(3, "file")
+                .with(
+                    &[b"pipe"],
+                    "(drop (call $stat (i32.const 5) (i32.const 0) {} (i32.const 256)))",
+                )
+                .print_file("pipe"),
+        ),
+        ("elsewhere", ask(4, "pipe").print_file("pipe")),
+        (
+            "renumbered",
+            ask(3, "file")
+                .then("(drop (call $renumber (i32.const 4) (i32.const 3)))")
+                .print_file("file"),
+        ),
+        // Its output holds it up until the client reads.
+        ("later", ask(3, "swapped").flood(32).sleep(200).print_file("swapped")),
+    ];
+    let volumes = "volumes.'/' = { path = 'data', read_only = true }
+        volumes.'/b' = { path = 'b', read_only = true }";
+    let site = guests
+        .iter()
+        .fold(Site::new(), |site, (name, guest)| site.route(&format!("/{name}"), guest, volumes));
+    let site = site.file("data/file", "text").file("data/swapped", "text").file("b/pipe", "text");
+    let pipes = ["data/pipe", "b/file", "spare"].map(|name| site.path(name));
+    xtask::run(std::process::Command::new("mkfifo").args(pipes)).unwrap();
+    symlink("pipe", site.path("data/link")).unwrap();
+    let host = site.start();
+    assert_eq!(host.get("/same").text(), "text");
+    for path in ["/other", "/itself", "/link", "/failed", "/elsewhere", "/renumbered"] {
+        assert_eq!(host.get(path).text(), "58", "{path}");
+    }
+    let mut later = host.request("GET", "/later").start();
+    let head = later.head();
+    fs::rename(host.site.path("spare"), host.site.path("data/swapped")).unwrap();
+    assert!(later.body(&head).unwrap().ends_with(b"58"));
+}
+
+#[test]
 fn a_link_made_in_a_writable_volume_does_not_move_a_volume_inside_it() {
     for path in ["data/v1/public", "current/public"] {
         let inner = format!("volumes = {{ '/' = {{ path = '{path}', read_only = true }} }}");

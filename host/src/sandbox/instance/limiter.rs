@@ -24,6 +24,10 @@ impl Limiter {
         Self { footprint, slice_began, has_empty_memory: false, memory_bytes, table_elements }
     }
 
+    pub fn tick(&self) -> u64 {
+        self.footprint.program.scheduler.ticks()
+    }
+
     /// Gives way if the time slice is spent. Every import that can be long starts with this, as
     /// Wasmtime looks at the epoch in loops only, and not between one call and the next.
     pub async fn pace(&mut self) {

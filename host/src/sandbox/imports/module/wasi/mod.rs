@@ -3,6 +3,7 @@
 
 mod descriptors;
 mod direct;
+mod sighting;
 mod stock;
 #[cfg(test)]
 mod tests;

@@ -6,8 +6,8 @@ use std::time::Duration;
 use wasmtime::{Caller, Linker, Result};
 use wasmtime_wasi::p1::WasiP1Ctx;
 use wasmtime_wasi::p1::types::{
-    Errno, Event, EventFdReadwrite, Eventrwflags, Eventtype, Filetype, Lookupflags, Subclockflags,
-    Subscription, SubscriptionU,
+    Errno, Event, EventFdReadwrite, Eventrwflags, Eventtype, Filestat, Filetype, Lookupflags,
+    Subclockflags, Subscription, SubscriptionU,
 };
 use wasmtime_wasi::p1::wasi_snapshot_preview1::{self as abi, WasiSnapshotPreview1};
 use wiggle::GuestMemory::Unshared;
@@ -15,6 +15,7 @@ use wiggle::GuestPtr;
 
 use super::SUCCESS;
 use super::direct::Transfer;
+use super::sighting::Sighting;
 use crate::sandbox::imports::clock::Continued;
 use crate::sandbox::imports::files::{NO_PIPES, lengthy, open_volumes};
 use crate::sandbox::imports::module::State;
@@ -36,6 +37,8 @@ const SHORT_READ: usize = 1 << 20;
 pub struct Stock {
     context: Option<Box<WasiP1Ctx>>,
     fault: Option<wasmtime::Error>,
+    /// Forgotten when a descriptor's number may come to mean another folder.
+    sighting: Option<Sighting>,
 }
 
 impl Stock {
@@ -56,18 +59,21 @@ pub fn add_to(linker: &mut Linker<State>) -> Result<()> {
             Box::new(fd_pwrite(caller, call))
         })?;
     }
-    // Both matter only where file calls are inline, which they never are for `wasi_unstable`.
+    // These matter only where file calls are inline, which they never are for `wasi_unstable`.
     let module = super::MODULES[0];
     linker
         .func_wrap_async(module, "fd_readdir", |caller, call| Box::new(fd_readdir(caller, call)))?;
     linker.func_wrap_async(module, "poll_oneoff", |caller, call| {
         Box::new(poll_oneoff(caller, call))
     })?;
+    linker.func_wrap_async(module, "path_filestat_get", |caller, call| {
+        Box::new(path_filestat_get(caller, call))
+    })?;
     Ok(())
 }
 
 fn context(state: &mut State) -> &mut WasiP1Ctx {
-    let Stock { context, fault } = &mut state.stock;
+    let Stock { context, fault, .. } = &mut state.stock;
     let context = context.get_or_insert_with(|| {
         let builder = open_volumes(&state.program).map_err(|error| *fault = Some(error));
         let mut builder = builder.unwrap_or_default();
@@ -154,12 +160,37 @@ pub async fn fd_write(state: &mut State, memory: &mut [u8], call: Transfer) -> R
 }
 
 pub async fn fd_close(state: &mut State, memory: &mut [u8], fd: u32) -> Result<i32> {
+    state.stock.sighting = None;
     abi::fd_close(context(state), &mut Unshared(memory), fd.cast_signed()).await
 }
 
 pub async fn fd_renumber(state: &mut State, memory: &mut [u8], from: u32, to: u32) -> Result<i32> {
     let (from, to) = (from.cast_signed(), to.cast_signed());
+    state.stock.sighting = None;
     abi::fd_renumber(context(state), &mut Unshared(memory), from, to).await
+}
+
+/// A folder, whether to follow a link, a path and its length, and where the result goes.
+type PathStat = (i32, i32, i32, i32, i32);
+
+async fn path_filestat_get(mut caller: Caller<'_, State>, call: PathStat) -> Result<i32> {
+    let ((dir, lookup, path, length, result), (memory, state)) = (call, State::of(&mut caller)?);
+    // Copied first, as the result may be written over it.
+    let name = text(memory, path, length).filter(|_| state.program.reads_inline);
+    let sighting = name.and_then(|name| Sighting::new(dir, name, state.limiter.tick()));
+    let guest = &mut Unshared(memory);
+    let errno =
+        abi::path_filestat_get(context(state), guest, dir, lookup, path, length, result).await?;
+    state.stock.sighting = sighting.filter(|_| {
+        let found = || guest.read::<Filestat>(GuestPtr::new(result.cast_unsigned()));
+        let is_plain = |kind| matches!(kind, Filetype::RegularFile | Filetype::Directory);
+        errno == SUCCESS && found().is_ok_and(|found| is_plain(found.filetype))
+    });
+    Ok(errno)
+}
+
+fn text(memory: &[u8], at: i32, length: i32) -> Option<&[u8]> {
+    Some(&memory[memory::range(memory, at.cast_unsigned(), length.cast_unsigned()).ok()?])
 }
 
 pub type PathOpen = (i32, i32, i32, i32, i32, i64, i64, i32, i32);
@@ -171,9 +202,11 @@ pub async fn path_open(
     call: PathOpen,
 ) -> Result<Result<u32, i32>> {
     let (dir, lookup, path, length, how, rights, inherited, flags, result) = call;
+    let seen = state.stock.sighting.take().zip(text(memory, path, length));
+    let is_checked = seen.is_some_and(|(seen, name)| seen.is_of(dir, name, state.limiter.tick()));
     let guest = &mut Unshared(memory);
     // Opening or reading a pipe or a device can block for ever, and inline nothing could end that.
-    if state.program.reads_inline {
+    if state.program.reads_inline && !is_checked {
         let name = GuestPtr::new((path.cast_unsigned(), length.cast_unsigned()));
         let follow = Lookupflags::from_bits_truncate(lookup.cast_unsigned());
         let found = context(state).path_filestat_get(guest, dir.into(), follow, name).await;
