@@ -7,27 +7,46 @@
 use std::cell::Cell;
 use std::task::Poll;
 
+/// The most sockets that a thread takes on at once. A larger batch would push its own first
+/// connections out of the caches. The others wait in the kernel, in the order that they came.
+const LARGEST: u32 = 64;
+const STAGES: u32 = 3;
+
+/// So many requests with no pause between them make a thread busy.
+const BUSY: u32 = 3;
+
 thread_local! {
     static REQUESTS_SINCE_IDLE: Cell<u32> = const { Cell::new(0) };
+    static WAS_BUSY: Cell<bool> = const { Cell::new(false) };
 }
 
-/// For the runtime to call when a thread runs out of work.
-pub fn note_idle() {
-    REQUESTS_SINCE_IDLE.set(0);
+pub fn configure(runtime: &mut tokio::runtime::Builder) {
+    runtime.max_io_events_per_tick(LARGEST as usize).on_thread_park(note_idle);
+    // Tokio also looks at the sockets after this many tasks, and would take them on faster than
+    // they are served if a whole batch did not fit in between.
+    runtime.event_interval(LARGEST * (STAGES + 1));
+    // With over 256 tasks ready, the rest overflow into the global queue. By default a busy thread
+    // seldom looks there, and those requests wait many times as long as the others.
+    runtime.global_queue_interval(1);
+}
+
+/// A thread also runs out of work between two batches, so one spell is the guess for the next.
+fn note_idle() {
+    match REQUESTS_SINCE_IDLE.replace(0) {
+        0 => {}
+        requests => WAS_BUSY.set(requests >= BUSY),
+    }
 }
 
 /// Counts a request, and says whether this thread is busy enough for batches.
 pub fn is_worthwhile() -> bool {
-    let earlier = REQUESTS_SINCE_IDLE.get();
-    REQUESTS_SINCE_IDLE.set(earlier.saturating_add(1));
-    earlier >= 2
+    let requests = REQUESTS_SINCE_IDLE.get().saturating_add(1);
+    REQUESTS_SINCE_IDLE.set(requests);
+    requests >= BUSY || WAS_BUSY.get()
 }
 
-/// Waits for the other guests of the batch, and lets the next batch of requests in.
-pub use tokio::task::yield_now as before_sending;
-
-/// Lets the tasks that are ready go first. Unlike `yield_now`, it does not poll for more.
-pub fn before_running() -> impl Future<Output = ()> {
+/// Lets the rest of the batch catch up. Unlike `yield_now`, it does not poll for more requests.
+pub fn next_stage() -> impl Future<Output = ()> {
     let mut queued = false;
     std::future::poll_fn(move |cx| {
         if std::mem::replace(&mut queued, true) {
@@ -36,4 +55,26 @@ pub fn before_running() -> impl Future<Output = ()> {
         cx.waker().wake_by_ref();
         Poll::Pending
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn spell<const N: usize>() -> [bool; N] {
+        let batched = [(); N].map(|()| is_worthwhile());
+        note_idle();
+        batched
+    }
+
+    #[test]
+    fn a_busy_spell_has_the_next_batched_whole_and_a_quiet_one_ends_that() {
+        assert_eq!(spell(), [false, false, true, true]);
+        assert_eq!(spell(), [true, true, true]);
+        // A timer woke the thread.
+        spell::<0>();
+        assert_eq!(spell(), [true]);
+        assert_eq!(spell(), [false, false]);
+        assert_eq!(spell(), [false]);
+    }
 }

@@ -38,10 +38,8 @@ use crate::table::Table;
 /// The threads that serve requests, one for each core.
 pub fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
     let mut builder = tokio::runtime::Builder::new_multi_thread();
-    // With over 256 tasks ready, the rest overflow into the global queue. By default a busy thread
-    // seldom looks there, and those requests wait many times as long as the others.
-    builder.global_queue_interval(1);
-    builder.worker_threads(*CORES).on_thread_park(batch::note_idle).enable_all().build()
+    batch::configure(&mut builder);
+    builder.worker_threads(*CORES).enable_all().build()
 }
 
 /// What all connections share.
