@@ -27,6 +27,7 @@ fn build_host() -> Result<PathBuf> {
     build.args(["--workspace", "--bin", "dayfly", "--examples"]);
     for setting in [
         "opt-level=2",
+        "codegen-units=1",
         "debug=false",
         "debug-assertions=false",
         "overflow-checks=false",
