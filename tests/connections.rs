@@ -22,6 +22,20 @@ fn pipelined_requests_are_answered_in_order() {
 }
 
 #[test]
+fn more_clients_at_once_than_a_batch_holds_each_get_their_own_answer() {
+    let host = Host::of(&Guest::ok().print_arguments(), "");
+    let mut crowd: Vec<_> = (0..300).map(|_| host.connect()).collect();
+    for round in 0..3 {
+        for (n, connection) in crowd.iter_mut().enumerate() {
+            connection.send(format!("GET /{round}/{n} HTTP/1.1\r\n\r\n"));
+        }
+        for (n, connection) in crowd.iter_mut().enumerate() {
+            assert_eq!(connection.reply().strings(), [format!("/{round}/{n}")]);
+        }
+    }
+}
+
+#[test]
 fn http_1_0_gets_a_stream_without_chunks() {
     let reply =
         Host::of(&Guest::ok().flood(1), "").connect().send("GET / HTTP/1.0\r\n\r\n").reply();

@@ -6,6 +6,7 @@
 
 use std::cell::Cell;
 use std::task::Poll;
+use std::time::{Duration, Instant};
 
 /// The most sockets that a thread takes on at once. A larger batch would push its own first
 /// connections out of the caches. The others wait in the kernel, in the order that they came.
@@ -15,7 +16,11 @@ const STAGES: u32 = 3;
 /// So many requests with no pause between them make a thread busy.
 const BUSY: u32 = 3;
 
+/// How long a thread may go on sending without a look at its sockets and timers.
+const LONGEST: Duration = Duration::from_millis(2);
+
 thread_local! {
+    static SENDING_SINCE: Cell<Option<Instant>> = const { Cell::new(None) };
     static REQUESTS_SINCE_IDLE: Cell<u32> = const { Cell::new(0) };
     static WAS_BUSY: Cell<bool> = const { Cell::new(false) };
 }
@@ -32,6 +37,7 @@ pub fn configure(runtime: &mut tokio::runtime::Builder) {
 
 /// A thread also runs out of work between two batches, so one spell is the guess for the next.
 fn note_idle() {
+    SENDING_SINCE.set(None);
     match REQUESTS_SINCE_IDLE.replace(0) {
         0 => {}
         requests => WAS_BUSY.set(requests >= BUSY),
@@ -45,8 +51,22 @@ pub fn is_worthwhile() -> bool {
     requests >= BUSY || WAS_BUSY.get()
 }
 
-/// Lets the rest of the batch catch up. Unlike `yield_now`, it does not poll for more requests.
-pub fn next_stage() -> impl Future<Output = ()> {
+/// Waits for the other guests of the batch.
+pub async fn before_sending() {
+    let now = Instant::now();
+    let since = SENDING_SINCE.get().unwrap_or(now);
+    SENDING_SINCE.set(Some(since));
+    // A client that pipelines its requests never lets the thread run out of work.
+    if now - since > LONGEST {
+        tokio::task::yield_now().await;
+        SENDING_SINCE.set(None);
+    } else {
+        before_running().await;
+    }
+}
+
+/// Lets the tasks that are ready go first. Unlike `yield_now`, it does not poll for more.
+pub fn before_running() -> impl Future<Output = ()> {
     let mut queued = false;
     std::future::poll_fn(move |cx| {
         if std::mem::replace(&mut queued, true) {
@@ -76,5 +96,25 @@ mod tests {
         assert_eq!(spell(), [true]);
         assert_eq!(spell(), [false, false]);
         assert_eq!(spell(), [false]);
+    }
+
+    #[test]
+    fn slow_requests_back_to_back_do_not_keep_a_thread_from_its_timers() {
+        let mut builder = tokio::runtime::Builder::new_multi_thread();
+        configure(builder.worker_threads(1).enable_all());
+        let runtime = builder.build().unwrap();
+        let requests = runtime.spawn(async {
+            let other = tokio::spawn(tokio::time::sleep(LONGEST));
+            let mut served = 0;
+            while !other.is_finished() {
+                before_running().await;
+                std::thread::sleep(2 * LONGEST);
+                before_sending().await;
+                served += 1;
+            }
+            served
+        });
+        // The second is the first to find that it is late, and the third waits behind the timer's task.
+        assert!(runtime.block_on(requests).unwrap() <= 3);
     }
 }

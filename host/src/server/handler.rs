@@ -94,7 +94,7 @@ async fn serve(
 
     let batched = batch::is_worthwhile();
     if batched {
-        batch::next_stage().await;
+        batch::before_running().await;
     }
     let request = gateway::Request { head, path, origin: &origin, peer, id, body_length: length };
     let mut response =
@@ -106,7 +106,7 @@ async fn serve(
         compress::apply(head, &mut response);
     }
     if batched {
-        batch::next_stage().await;
+        batch::before_sending().await;
     }
     ticket.into_iter().for_each(|ticket| record.extras().ticket = Some(ticket));
     Ok(response)
