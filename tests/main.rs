@@ -22,6 +22,7 @@ mod examples;
 mod fetch;
 mod fleet;
 mod http2;
+mod indirect;
 mod isolation;
 mod javascript;
 mod languages;

@@ -32,7 +32,7 @@ pub struct Sandbox {
 impl Sandbox {
     pub fn new(limits: &ServerLimits, cache: Option<&Path>) -> anyhow::Result<Self> {
         let engines = Engines::new(limits)?;
-        let cache = cache.and_then(|folder| Cache::open(folder, engines.compiler()));
+        let cache = cache.and_then(|folder| Cache::open(folder, &engines));
         let scheduler = Scheduler::start(engines.all(), limits.total_memory())?;
         instance::refuse_huge_pages(false);
         Ok(Self {

@@ -13,9 +13,8 @@ use std::time::SystemTime;
 
 use rustix::fs::OFlags;
 use rustix::process::geteuid;
-use wasmtime::Engine;
 
-use super::engine::Artifact;
+use super::engine::{Artifact, Engines};
 use crate::digest::Digest;
 use crate::private;
 use crate::report::cause;
@@ -33,7 +32,7 @@ pub struct Cache {
 
 impl Cache {
     /// A cache that cannot be had costs time, not service, so it is only a warning.
-    pub fn open(parent: &Path, engine: &Engine) -> Option<Self> {
+    pub fn open(parent: &Path, engines: &Engines) -> Option<Self> {
         let folder = parent.join(FOLDER);
         if let Err(error) = private::make_folder(&folder) {
             let (folder, cause) = (folder.display(), cause(&error));
@@ -41,7 +40,7 @@ impl Cache {
             return None;
         }
         let mut compiler = DefaultHasher::new();
-        engine.precompile_compatibility_hash().hash(&mut compiler);
+        engines.settings().hash(&mut compiler);
         // Wasmtime's hash survives patch releases, which may be the ones to mend its compiler.
         let binary = std::env::current_exe().and_then(fs::metadata).ok();
         (env!("CARGO_PKG_VERSION"), binary.map(|file| (file.len(), file.mtime())))

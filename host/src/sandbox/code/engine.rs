@@ -1,5 +1,6 @@
 //! Wasmtime's settings, and the way from a module's bytes to something that can be instantiated.
 
+use std::hash::Hash;
 use std::num::NonZero;
 use std::sync::OnceLock;
 
@@ -9,7 +10,7 @@ use wasmtime::{
     Precompiled,
 };
 
-use super::{Code, Compiled, CoreModule, Interfaces, advice, component, snapshot};
+use super::{Code, Compiled, CoreModule, Interfaces, advice, component, dispatch, snapshot};
 use crate::config::ServerLimits;
 use crate::report::Problem;
 use crate::sandbox::{Failure, imports};
@@ -30,6 +31,7 @@ pub struct Engines {
     /// For the starts that lead to a snapshot, whose backtraces must be whole.
     starting: Linkers,
     component_compiler: Engine,
+    max_table_elements: usize,
 }
 
 struct Linkers {
@@ -91,7 +93,8 @@ impl Engines {
             Linkers::new(&Engine::new(config.clone().wasm_backtrace_max_frames(whole))?)?;
         let component_compiler =
             Engine::new(config.memory_guaranteed_dense_image_size(COMPONENT_IMAGE))?;
-        Ok(Self { pooled, on_demand, starting, component_compiler })
+        let max_table_elements = limits.max_table_elements;
+        Ok(Self { pooled, on_demand, starting, component_compiler, max_table_elements })
     }
 
     pub fn all(&self) -> Vec<Engine> {
@@ -99,15 +102,16 @@ impl Engines {
         linkers.map(|linkers| linkers.modules.engine().clone()).collect()
     }
 
-    pub fn compiler(&self) -> &Engine {
-        self.on_demand.modules.engine()
+    /// All that decides what `compile` makes of a file.
+    pub fn settings(&self) -> impl Hash {
+        (self.on_demand.modules.engine().precompile_compatibility_hash(), self.max_table_elements)
     }
 
     /// Compiles a module or a component, in the binary or the text format.
     pub fn compile(&self, bytes: &[u8]) -> Result<Artifact, Problem> {
         let binary = super::pacing::pace(super::to_binary(bytes)?);
         let (code, kind) = match Interfaces::of(&binary) {
-            None => (self.compiler().precompile_module(&binary), "module"),
+            None => (self.compile_module(&binary), "module"),
             Some(interfaces) => {
                 component::refuse_later_wasi(&interfaces)?;
                 (self.component_compiler.precompile_component(&binary), "component")
@@ -117,6 +121,16 @@ impl Engines {
             let cause = format!("{error:#}");
             Problem::error(format!("not a valid {kind}: {cause}")).help(advice::for_invalid(&cause))
         })
+    }
+
+    /// Errors are always those of the file as it is. The rewrite can hide one, and what it adds can
+    /// pass one of WebAssembly's limits.
+    fn compile_module(&self, binary: &[u8]) -> wasmtime::Result<Vec<u8>> {
+        let engine = self.on_demand.modules.engine();
+        dispatch::make_direct(binary, self.max_table_elements)
+            .filter(|_| Module::validate(engine, binary).is_ok())
+            .and_then(|direct| engine.precompile_module(&direct).ok())
+            .map_or_else(|| engine.precompile_module(binary), Ok)
     }
 
     /// Links an artifact with the host's imports, in the pool if it fits there.

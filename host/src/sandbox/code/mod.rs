@@ -4,6 +4,7 @@ mod advice;
 mod cache;
 mod compiled;
 mod component;
+mod dispatch;
 mod engine;
 mod format;
 mod module;
@@ -12,6 +13,7 @@ pub mod snapshot;
 
 pub use cache::Cache;
 pub use compiled::{Code, Compiled, Kind};
+pub use dispatch::NO_CALLEE;
 pub use engine::{Artifact, Engines};
 pub use format::{Interfaces, to_binary};
 pub use module::CoreModule;

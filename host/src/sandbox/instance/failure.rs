@@ -9,6 +9,7 @@ use wasmtime_wasi::I32Exit;
 
 use super::footprint::NoMemory;
 use crate::quota::Refused;
+use crate::sandbox::code::NO_CALLEE;
 
 #[derive(Debug)]
 pub enum Failure {
@@ -54,7 +55,18 @@ impl fmt::Display for Failure {
             }
             Self::Exit(code) => write!(f, "it exited with status {code}"),
             Self::Trap(error) => {
-                write!(f, "it failed: {}", error.root_cause())?;
+                let mut frames = error.downcast_ref().map_or(&[][..], WasmBacktrace::frames);
+                // Time or stack can also run out in that frame.
+                let dispatcher =
+                    frames.first().is_some_and(|top| top.func_name() == Some(NO_CALLEE));
+                if dispatcher && error.downcast_ref() == Some(&Trap::UnreachableCodeReached) {
+                    write!(f, "it failed: wasm trap: {NO_CALLEE}")?;
+                } else {
+                    write!(f, "it failed: {}", error.root_cause())?;
+                }
+                if dispatcher {
+                    frames = &frames[1..];
+                }
                 if error.downcast_ref() == Some(&Trap::StackOverflow) {
                     f.write_str("; raise `max_stack` under [server]")?;
                 }
@@ -63,7 +75,6 @@ impl fmt::Display for Failure {
                 {
                     f.write_str("; raise `max_resources`")?;
                 }
-                let frames = error.downcast_ref().map_or(&[][..], WasmBacktrace::frames);
                 frames
                     .iter()
                     .take(Self::FRAMES_SHOWN)
