@@ -33,13 +33,11 @@ fn write(file: &mut OpenFile, operations: &[&Operation], now: i64) -> Result<Vec
     }
     file.write(|connection| {
         let entries = Entries { connection, now };
-        let apply = |operation: &&Operation| {
-            entries.sweep()?;
-            match entries.apply(operation) {
-                // It has changed nothing, so the others stand.
-                Err(Error::NotANumber) => Ok(Err(Error::NotANumber)),
-                outcome => outcome.map(Ok),
-            }
+        entries.sweep(operations.len())?;
+        let apply = |operation: &&Operation| match entries.apply(operation) {
+            // It has changed nothing, so the others stand.
+            Err(Error::NotANumber) => Ok(Err(Error::NotANumber)),
+            outcome => outcome.map(Ok),
         };
         operations.iter().map(apply).collect()
     })
@@ -136,8 +134,14 @@ impl Entries<'_> {
     }
 
     /// Each write clears away some of what has expired, and so keeps ahead of it.
-    fn sweep(&self) -> rusqlite::Result<usize> {
+    fn sweep(&self, writes: usize) -> rusqlite::Result<()> {
         let query = "DELETE FROM entries WHERE rowid IN (SELECT rowid FROM entries WHERE expires <= ?1 LIMIT 32)";
-        self.connection.prepare_cached(query)?.execute([self.now])
+        let mut statement = self.connection.prepare_cached(query)?;
+        for _ in 0..writes {
+            if statement.execute([self.now])? == 0 {
+                break;
+            }
+        }
+        Ok(())
     }
 }
