@@ -4,10 +4,11 @@ use std::fs::{self, File};
 use std::net::SocketAddr;
 use std::process::{Child, ExitStatus};
 use std::sync::Once;
+use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::{BUILDING, Connection, Guest, Reply, Request, Site, eventually, within};
+use super::{BUILDING, Connection, Guest, PATIENCE, Reply, Request, Site, eventually, within};
 
 pub struct Host {
     child: Child,
@@ -164,7 +165,11 @@ impl Host {
     }
 
     pub fn wait(&mut self) -> ExitStatus {
-        within(BUILDING, "the host to end", || self.child.try_wait().unwrap().is_some());
+        self.wait_up_to(PATIENCE)
+    }
+
+    pub(super) fn wait_up_to(&mut self, limit: Duration) -> ExitStatus {
+        within(limit, "the host to end", || self.child.try_wait().unwrap().is_some());
         self.child.wait().unwrap()
     }
 

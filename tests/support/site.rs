@@ -131,7 +131,7 @@ impl Site {
     /// What a host prints that refuses to start.
     pub fn refusal(self) -> String {
         let mut host = Host::spawn(self);
-        assert_eq!(host.wait().code(), Some(1), "{}", host.log());
+        assert_eq!(host.wait_up_to(super::BUILDING).code(), Some(1), "{}", host.log());
         host.log()
     }
 }

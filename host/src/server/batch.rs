@@ -61,12 +61,12 @@ pub async fn before_sending() {
         tokio::task::yield_now().await;
         SENDING_SINCE.set(None);
     } else {
-        before_running().await;
+        give_way().await;
     }
 }
 
 /// Lets the tasks that are ready go first. Unlike `yield_now`, it does not poll for more.
-pub fn before_running() -> impl Future<Output = ()> {
+pub fn give_way() -> impl Future<Output = ()> {
     let mut queued = false;
     std::future::poll_fn(move |cx| {
         if std::mem::replace(&mut queued, true) {
@@ -107,7 +107,7 @@ mod tests {
             let other = tokio::spawn(tokio::time::sleep(LONGEST));
             let mut served = 0;
             while !other.is_finished() {
-                before_running().await;
+                give_way().await;
                 std::thread::sleep(2 * LONGEST);
                 before_sending().await;
                 served += 1;

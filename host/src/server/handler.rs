@@ -94,7 +94,7 @@ async fn serve(
 
     let batched = batch::is_worthwhile();
     if batched {
-        batch::before_running().await;
+        batch::give_way().await;
     }
     let request = gateway::Request { head, path, origin: &origin, peer, id, body_length: length };
     let mut response =

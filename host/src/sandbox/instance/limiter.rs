@@ -31,10 +31,9 @@ impl Limiter {
     /// Gives way if the time slice is spent. Every import that can be long starts with this, as
     /// Wasmtime looks at the epoch in loops only, and not between one call and the next.
     pub async fn pace(&mut self) {
-        let program = &self.footprint.program;
-        if program.scheduler.ticks() >= self.slice_began + FIRST_SLICE {
-            Box::pin(program.clone().take_turn()).await;
-            self.slice_began = program.scheduler.ticks();
+        if self.tick() >= self.slice_began + FIRST_SLICE {
+            Box::pin(self.footprint.program.clone().take_turn()).await;
+            self.slice_began = self.tick();
         }
     }
 }

@@ -11,6 +11,11 @@ pub fn range(memory: &[u8], at: u32, length: u32) -> Result<Range<usize>> {
     Ok(at as usize..end)
 }
 
+/// A path that the host looks at on its way to wasmtime-wasi, which traps at a bad pointer.
+pub fn path(memory: &[u8], at: i32, length: i32) -> Option<&[u8]> {
+    Some(&memory[range(memory, at.cast_unsigned(), length.cast_unsigned()).ok()?])
+}
+
 /// The range of an array of `count` 32-bit words.
 pub fn words(memory: &[u8], at: u32, count: usize) -> Result<Range<usize>> {
     ensure!(at.is_multiple_of(4), "pointer not aligned to 4 bytes: {at}");

@@ -123,8 +123,7 @@ fn note_end_of_output(state: &State) {
 async fn path_open(mut caller: Caller<'_, State>, call: stock::PathOpen) -> Result<i32> {
     let (memory, state) = State::of(&mut caller)?;
     let (_, _, path, length, .., result) = call;
-    let path = memory::range(memory, path.cast_unsigned(), length.cast_unsigned());
-    if path.is_ok_and(|path| memory[path] == *SERVICES_NAME) {
+    if memory::path(memory, path, length) == Some(SERVICES_NAME) {
         return memory::write(memory, result.cast_unsigned(), &SERVICES.to_le_bytes())
             .map(|()| SUCCESS);
     }

@@ -1,6 +1,6 @@
 //! Remembers the file that a guest has just asked about, as most then open it.
 //!
-//! Before an inline open the host checks that the path is no pipe, which takes six system calls.
+//! Before an inline open the host checks that the path is no pipe, which takes up to six system calls.
 //! The guest's own question has made that check already.
 
 /// As Linux's `PATH_MAX`.

@@ -176,7 +176,7 @@ type PathStat = (i32, i32, i32, i32, i32);
 async fn path_filestat_get(mut caller: Caller<'_, State>, call: PathStat) -> Result<i32> {
     let ((dir, lookup, path, length, result), (memory, state)) = (call, State::of(&mut caller)?);
     // Copied first, as the result may be written over it.
-    let name = text(memory, path, length).filter(|_| state.program.reads_inline);
+    let name = memory::path(memory, path, length).filter(|_| state.program.reads_inline);
     let sighting = name.and_then(|name| Sighting::new(dir, name, state.limiter.tick()));
     let guest = &mut Unshared(memory);
     let errno =
@@ -189,10 +189,6 @@ async fn path_filestat_get(mut caller: Caller<'_, State>, call: PathStat) -> Res
     Ok(errno)
 }
 
-fn text(memory: &[u8], at: i32, length: i32) -> Option<&[u8]> {
-    Some(&memory[memory::range(memory, at.cast_unsigned(), length.cast_unsigned()).ok()?])
-}
-
 pub type PathOpen = (i32, i32, i32, i32, i32, i64, i64, i32, i32);
 
 /// Returns the new descriptor, or the errno.
@@ -202,7 +198,7 @@ pub async fn path_open(
     call: PathOpen,
 ) -> Result<Result<u32, i32>> {
     let (dir, lookup, path, length, how, rights, inherited, flags, result) = call;
-    let seen = state.stock.sighting.take().zip(text(memory, path, length));
+    let seen = state.stock.sighting.take().zip(memory::path(memory, path, length));
     let is_checked = seen.is_some_and(|(seen, name)| seen.is_of(dir, name, state.limiter.tick()));
     let guest = &mut Unshared(memory);
     // Opening or reading a pipe or a device can block for ever, and inline nothing could end that.
