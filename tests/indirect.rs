@@ -2,13 +2,13 @@
 
 use crate::support::{Site, assert_mentions, entry};
 
-/// Its table has 60 places. The first 50 hold `$callee`, and the next holds another type.
+/// Its table has 60 places. The first 50 hold `$callee`, and the next holds an import of another type.
 fn site(body: &str) -> Site {
     let module = format!(
-        r#"(module (memory (export "memory") 1) (table 60 funcref)
-           (func $callee unreachable) (func $other (param i32))
+        r#"(module (import "wasi_snapshot_preview1" "proc_exit" (func $exit (param i32)))
+           (memory (export "memory") 1) (table 60 funcref) (func $callee unreachable)
            (func $caller (export "_start") {body})
-           (elem (i32.const 0) {} $other))"#,
+           (elem (i32.const 0) {} $exit))"#,
         "$callee ".repeat(50)
     );
     Site::new().file("m.wat", module).config(&entry("/", "m.wat", ""))
@@ -31,6 +31,13 @@ fn a_backtrace_has_the_guests_own_frames_alone() {
         assert_eq!(Vec::from_iter(frames), expected, "{log}");
         assert_mentions(&log, &[cause]);
     }
+}
+
+#[test]
+fn an_import_can_be_the_callee() {
+    let host = site("(call_indirect (param i32) (i32.const 7) (i32.const 50))").start();
+    assert_eq!(host.get("/").status, 500);
+    host.await_log("exited with status 7");
 }
 
 #[test]

@@ -24,6 +24,8 @@ pub const NO_CALLEE: &str = "an indirect call to a missing function, or to one o
 
 /// The most code that is added. Wasmtime takes no function of twice that.
 const MOST_ADDED: usize = 3 << 20;
+/// And it may be this many times the module's size, so that a small one stays quick to compile.
+const MOST_GROWTH: usize = 4;
 /// A jump table may be this many times as long as its callees are many.
 const SPARSEST: usize = 16;
 
@@ -41,6 +43,9 @@ pub fn make_direct(binary: &[u8], most_elements: usize) -> Option<Vec<u8>> {
         instruction.copy_from_slice(&direct);
         // `nop`
         rest.fill(0x01);
+    }
+    if added.bodies.bytes.len() > MOST_GROWTH * binary.len() {
+        return None;
     }
     added.join(&binary)
 }

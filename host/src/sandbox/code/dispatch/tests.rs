@@ -19,6 +19,8 @@ const TYPES: [(&str, &str); 4] = [
 
 /// A run of elements: its first place, and the type of each function.
 type Segment = (u32, Vec<usize>);
+/// A function, and an offset in the file.
+type Frame = (u32, Option<usize>);
 
 /// `call0` to `call3` and `tail0` to `tail3` call the given place with that type. Each callee gives
 /// its own number and its argument, but every seventh traps.
@@ -49,7 +51,7 @@ fn program(segments: &[Segment]) -> Vec<u8> {
 }
 
 /// What each export gives at each place: a number, or the frames of its trap.
-fn outcomes(binary: &[u8], places: &[u32]) -> Vec<Result<i32, Vec<(u32, Option<usize>)>>> {
+fn outcomes(binary: &[u8], places: &[u32]) -> Vec<Result<i32, Vec<Frame>>> {
     let engine = Engine::default();
     let (module, mut store) = (Module::new(&engine, binary).unwrap(), Store::new(&engine, ()));
     let instance = Instance::new(&mut store, &module, &[]).unwrap();
@@ -129,4 +131,19 @@ fn a_table_that_could_change_or_be_seen_stays() {
     ] {
         assert!(!is_rewritten("(table 50 funcref)", more), "{more}");
     }
+}
+
+#[test]
+fn a_module_that_would_grow_many_times_over_stays() {
+    let is_rewritten = |arguments: usize| {
+        let (params, values) = ("i32 ".repeat(arguments), "i32.const 0 ".repeat(arguments + 1));
+        let text = format!(
+            "(module (table 200 funcref) (elem (i32.const 0) {}) (memory 1) (data (i32.const 0) \"{}\")
+               (func $f (param {params}) {values} call_indirect (param {params})))",
+            "$f ".repeat(200),
+            "x".repeat(500)
+        );
+        make_direct(&wat::parse_str(text).unwrap(), 200).is_some()
+    };
+    assert_eq!([0, 100].map(is_rewritten), [true, false]);
 }
