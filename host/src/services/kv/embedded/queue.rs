@@ -66,6 +66,8 @@ impl Queue {
 
     async fn serve(self: Arc<Self>) {
         loop {
+            // The guests that are ready run first, so that their writes share this sync.
+            tokio::task::yield_now().await;
             let mut file = self.file.clone().lock_owned().await;
             let (batch, queue) = (self.next_batch(), self.clone());
             if batch.is_empty() {
