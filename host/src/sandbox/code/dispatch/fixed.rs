@@ -17,9 +17,11 @@ pub struct Fixed {
     pub first_of_type: HashMap<FuncType, u32>,
     /// The type of each, with the imports first.
     pub functions: Vec<u32>,
-    /// By its place, each element's function and type.
-    pub elements: BTreeMap<u32, (u32, u32)>,
+    /// By its place, each element's function, which is one of `functions`.
+    pub elements: BTreeMap<u32, u32>,
     pub calls: Vec<Call>,
+    /// For each of `types`, so that a long one is not hashed at every call.
+    firsts: Vec<u32>,
     table_size: Option<u64>,
 }
 
@@ -73,13 +75,14 @@ impl Fixed {
             && only.is_final
             && only.supertype_idx.is_none()
             && !kind.params().iter().chain(kind.results()).any(names_a_type);
-        self.first_of_type.entry(kind.clone()).or_insert(self.types.len() as u32);
+        let first = self.first_of_type.entry(kind.clone()).or_insert(self.types.len() as u32);
+        self.firsts.push(*first);
         self.types.push(kind);
         is_plain.then_some(())
     }
 
     fn first_like(&self, kind: u32) -> Option<u32> {
-        self.first_of_type.get(self.types.get(kind as usize)?).copied()
+        self.firsts.get(kind as usize).copied()
     }
 
     fn note_function(&mut self, kind: u32) -> Option<()> {
@@ -107,8 +110,8 @@ impl Fixed {
             return None;
         }
         for (place, function) in (start..end).zip(functions) {
-            let function = function.ok()?;
-            self.elements.insert(place, (function, *self.functions.get(function as usize)?));
+            let exists = |function: &u32| (*function as usize) < self.functions.len();
+            self.elements.insert(place, function.ok().filter(exists)?);
         }
         Some(())
     }

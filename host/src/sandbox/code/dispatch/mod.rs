@@ -77,8 +77,8 @@ struct Added<'a> {
 impl<'a> Added<'a> {
     fn new(module: &'a Fixed) -> Self {
         let mut callees = HashMap::<_, Vec<_>>::new();
-        for (place, (function, kind)) in &module.elements {
-            callees.entry(*kind).or_default().push((*place, *function));
+        for (&place, &function) in &module.elements {
+            callees.entry(module.functions[function as usize]).or_default().push((place, function));
         }
         let (dispatchers, types, functions, bodies) = Default::default();
         Self { module, dispatchers, callees, types, functions, bodies }
@@ -139,7 +139,8 @@ impl<'a> Added<'a> {
                 let mut head = vec![id];
                 code.len().encode(&mut head);
                 pad(&mut output, range.start.checked_sub(head.len())?)?;
-                output.extend([head, code].concat());
+                output.extend(head);
+                output.extend(code);
             } else if id != SectionId::Table as u8 && id != SectionId::Element as u8 {
                 output.push(id);
                 match id {
