@@ -23,11 +23,18 @@ pub(crate) fn name(name: &str) -> Result<HeaderName, String> {
         .map_err(|_| format!("`{name}` is not a valid header name"))
 }
 
-/// Compares names as CGI does, which keeps neither case nor the difference of `-` and `_`.
+/// Whether a name is of the usual kind, which is surely valid.
+pub(crate) fn is_ordinary(name: &str) -> bool {
+    matches!(name.len(), 1..=64) && name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-')
+}
+
+/// CGI keeps neither the case of a name nor the difference of `-` and `_`.
+pub(crate) fn fold(byte: u8) -> u8 {
+    if byte == b'_' { b'-' } else { byte.to_ascii_lowercase() }
+}
+
+/// Compares names as CGI does.
 pub(crate) fn same_name(a: &str, b: &str) -> bool {
-    let fold = |byte: u8| {
-        if byte == b'_' { b'-' } else { byte.to_ascii_lowercase() }
-    };
     a.len() == b.len() && a.bytes().zip(b.bytes()).all(|(a, b)| fold(a) == fold(b))
 }
 

@@ -9,11 +9,21 @@ use crate::header;
 
 type Value = Cow<'static, [u8]>;
 
-/// The names that the methods take are the SDK's own: valid, and in lowercase.
+/// Each change looks through the whole list, so more headers than this go into a map.
+const MOST_LISTED: usize = 24;
+
+/// What becomes of a header's earlier values.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Earlier {
+    Replaced,
+    Kept,
+}
+
+/// The static names that the methods take are the SDK's own: valid, and in lowercase.
 #[derive(Default)]
 pub(crate) struct Headers {
-    /// The few headers that the SDK sets, until there is a map.
-    listed: Vec<(&'static str, Value)>,
+    /// The headers until there is a map. Their names are in lowercase.
+    listed: Vec<(Cow<'static, str>, Value)>,
     map: OnceCell<Box<dyn Map>>,
 }
 
@@ -33,7 +43,8 @@ impl Headers {
         let build = || -> Box<dyn Map> {
             let mut map = base();
             for (name, value) in &self.listed {
-                map.put(name, Some(value));
+                let name = header::name(name).expect("only valid names are listed");
+                map.append(name, header::value(value));
             }
             Box::new(map)
         };
@@ -50,10 +61,27 @@ impl Headers {
         match self.map.get_mut() {
             Some(map) => map.put(name, value.as_deref()),
             None => {
-                self.listed.retain(|(known, _)| *known != name);
-                self.listed.extend(value.map(|value| (name, value)));
+                self.unlist(name);
+                self.listed.extend(value.map(|value| (name.into(), value)));
             }
         }
+    }
+
+    /// Adds a header with an ordinary name, if that can be done without a map.
+    pub(crate) fn try_list(&mut self, name: &str, value: &[u8], earlier: Earlier) -> bool {
+        let fits = !self.is_built() && self.listed.len() < MOST_LISTED && header::is_ordinary(name);
+        if fits {
+            let name = name.to_ascii_lowercase();
+            if earlier == Earlier::Replaced {
+                self.unlist(&name);
+            }
+            self.listed.push((name.into(), header::cleaned(value).into()));
+        }
+        fits
+    }
+
+    fn unlist(&mut self, name: &str) {
+        self.listed.retain(|(known, _)| known != name);
     }
 
     pub(crate) fn has(&self, name: &'static str) -> bool {

@@ -3,9 +3,9 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use http::{HeaderMap, HeaderName, StatusCode};
+use http::{HeaderMap, StatusCode};
 
-use crate::headers::Headers;
+use crate::headers::{Earlier, Headers};
 use crate::variables::Variables;
 use crate::{Body, Error, Request, Result, VariableError, header, text};
 
@@ -135,9 +135,7 @@ impl Response {
     /// `Status`, which CGI reserves, makes the response a 500 and logs the caller's line.
     #[track_caller]
     pub fn set_header(&mut self, name: impl AsRef<str>, value: impl AsRef<[u8]>) {
-        if let Some(name) = self.header_name(name.as_ref()) {
-            self.headers_mut().insert(name, header::value(value.as_ref()));
-        }
+        self.add_header(name.as_ref(), value.as_ref(), Earlier::Replaced);
     }
 
     /// Sets a header, as [`set_header`](Self::set_header) does.
@@ -152,9 +150,7 @@ impl Response {
     /// Name and value are checked as by [`set_header`](Self::set_header).
     #[track_caller]
     pub fn append_header(&mut self, name: impl AsRef<str>, value: impl AsRef<[u8]>) {
-        if let Some(name) = self.header_name(name.as_ref()) {
-            self.headers_mut().append(name, header::value(value.as_ref()));
-        }
+        self.add_header(name.as_ref(), value.as_ref(), Earlier::Kept);
     }
 
     /// Adds a value to a header, as [`append_header`](Self::append_header) does.
@@ -176,14 +172,20 @@ impl Response {
     }
 
     #[track_caller]
-    fn header_name(&mut self, name: &str) -> Option<HeaderName> {
-        let problem = match header::name(name) {
-            Ok(name) if name != "status" => return Some(name),
-            Ok(_) => "CGI reserves the `Status` header; use `with_status`".to_owned(),
-            Err(problem) => problem,
-        };
-        self.fail(Error::from(problem));
-        None
+    fn add_header(&mut self, name: &str, value: &[u8], earlier: Earlier) {
+        if name.eq_ignore_ascii_case("status") {
+            self.fail(Error::from("CGI reserves the `Status` header; use `with_status`"));
+        } else if !self.0.headers.try_list(name, value, earlier) {
+            match (header::name(name), earlier) {
+                (Ok(name), Earlier::Replaced) => {
+                    _ = self.headers_mut().insert(name, header::value(value))
+                }
+                (Ok(name), Earlier::Kept) => {
+                    _ = self.headers_mut().append(name, header::value(value))
+                }
+                (Err(problem), _) => self.fail(Error::from(problem)),
+            }
+        }
     }
 
     /// The body.

@@ -97,6 +97,22 @@ proptest! {
         prop_assert_eq!(req.header(&name), expected);
     }
 
+    /// Enough changes that some responses outgrow their list of headers.
+    #[test]
+    fn a_response_has_the_same_headers_with_and_without_the_map(
+        changes in vec(("[abAB_-]{1,2}|Content-Type", "[a \t\n\x7Fé]{0,3}", proptest::bool::weighted(0.3)), 0..60),
+    ) {
+        let mut mapped = text("");
+        mapped.headers_mut();
+        let [listed, mapped] = [text(""), mapped].map(|res| {
+            changes.iter().fold(res, |res, (name, value, replaces)| match replaces {
+                true => res.with_header(name, value),
+                false => res.with_appended_header(name, value),
+            })
+        });
+        prop_assert_eq!(listed.headers(), mapped.headers());
+    }
+
     #[test]
     fn any_host_header_gives_an_origin_that_is_only_an_origin(host in r"[a1:\[\]/@#. é]{0,8}") {
         let origin = Request::new(Method::GET, "/").with_header("Host", host).origin();
