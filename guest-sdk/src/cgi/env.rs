@@ -12,14 +12,27 @@ pub(crate) struct Env {
     text: String,
     /// Where each entry starts, in rising order.
     starts: Vec<usize>,
+    /// How many of the entries came from the host. The rest were set later.
+    given: usize,
+    /// The first letters of the headers' names, so that most absent ones need no search.
+    initials: u32,
 }
 
 impl Env {
-    #[cfg(all(target_os = "wasi", target_env = "p1"))]
-    pub(super) fn from_block(block: Vec<u8>, starts: Vec<usize>) -> Self {
+    /// Takes what `environ_get` has filled in: the entries, and the address of each.
+    #[cfg(any(test, all(target_os = "wasi", target_env = "p1")))]
+    pub(super) fn from_block(block: Vec<u8>, mut starts: Vec<usize>) -> Self {
+        let (mut previous, mut initials) = (0, 0);
+        for start in &mut starts {
+            *start = start.wrapping_sub(block.as_ptr().addr());
+            if !(previous..block.len()).contains(start) {
+                return Self::reindex(&block);
+            }
+            initials |= initial_of_header(&block[*start..]);
+            previous = *start;
+        }
         match String::from_utf8(block) {
-            Ok(text) if starts.is_sorted() => Self { text, starts },
-            Ok(text) => Self::reindex(text.as_bytes()),
+            Ok(text) => Self { text, given: starts.len(), starts, initials },
             Err(error) => Self::reindex(error.as_bytes()),
         }
     }
@@ -32,13 +45,15 @@ impl Env {
         for entry in block.split(|&byte| byte == 0) {
             env.push(&[&String::from_utf8_lossy(entry)]);
         }
-        env
+        Self { given: env.starts.len(), ..env }
     }
 
     fn push(&mut self, parts: &[&str]) {
-        self.starts.push(self.text.len());
+        let start = self.text.len();
+        self.starts.push(start);
         self.text.extend(parts.iter().copied());
         self.text.push('\0');
+        self.initials |= initial_of_header(&self.text.as_bytes()[start..]);
     }
 
     /// Sets a variable, hiding any earlier value.
@@ -46,29 +61,47 @@ impl Env {
         self.push(&[name, "=", value]);
     }
 
-    /// The entries, the latest first.
-    /// Those that have the first letter of `name`, which spares a closer look at nearly all others.
+    /// The entries that have the first letter of `name`, which spares a closer look at nearly all
+    /// others. Those that were set come first, from the latest back. The host's follow in its order,
+    /// as Dayfly begins with those that every request reads.
+    #[inline(always)]
     fn entries_like(&self, name: &str) -> impl Iterator<Item = &str> {
-        let (mut end, first) = (self.text.len(), name.bytes().next().unwrap_or(b'='));
-        self.starts.iter().rev().filter_map(move |&start| {
-            let next = std::mem::replace(&mut end, start);
+        let (count, first) = (self.starts.len(), name.bytes().next().unwrap_or(b'='));
+        (0..count).filter_map(move |turn| {
+            let index = turn.checked_sub(count - self.given).unwrap_or(count - 1 - turn);
+            let start = *self.starts.get(index)?;
             self.text.as_bytes().get(start).filter(|byte| **byte == first)?;
+            let next = self.starts.get(index + 1).copied().unwrap_or(self.text.len());
             self.text.get(start..next.checked_sub(1)?)
         })
     }
 
+    /// Inlined, so that a literal name is compared by words. A guest's `memcmp` goes by bytes.
+    #[inline(always)]
     pub(crate) fn find(&self, name: &str) -> Option<&str> {
-        self.entries_like(name).find_map(|entry| entry.strip_prefix(name)?.strip_prefix('='))
+        for entry in self.entries_like(name) {
+            if let Some(value) = entry.strip_prefix(name).and_then(|rest| rest.strip_prefix('=')) {
+                return Some(value);
+            }
+        }
+        None
     }
 
+    #[inline(always)]
     pub(crate) fn get(&self, name: &str) -> &str {
         self.find(name).unwrap_or_default()
     }
 
-    /// Whether any name has one of these pairs of letters where a header's follow `HTTP_`.
+    /// Whether a header's name may begin with one of these pairs of capitals.
+    #[inline]
     pub(crate) fn has_header_from(&self, pairs: [[u8; 2]; 2]) -> bool {
         let pair = |start: &usize| self.text.as_bytes().get(start + 5..)?.first_chunk();
-        self.starts.iter().filter_map(pair).any(|pair| *pair == pairs[0] || *pair == pairs[1])
+        self.initials & (initial(pairs[0][0]) | initial(pairs[1][0])) != 0
+            && self
+                .starts
+                .iter()
+                .filter_map(pair)
+                .any(|pair| *pair == pairs[0] || *pair == pairs[1])
     }
 
     fn header_variables(&self) -> impl Iterator<Item = (&str, &str)> {
@@ -88,10 +121,10 @@ impl Env {
     }
 
     pub(crate) fn header(&self, name: &str) -> Option<&str> {
-        self.header_variables()
-            .find(|(known, _)| header::same_name(known, name))
-            .map(|(_, value)| value)
-            .or_else(|| self.content_header(name))
+        let may_have = name.bytes().next().is_none_or(|first| self.initials & initial(first) != 0);
+        let search = || self.header_variables().find(|(known, _)| header::same_name(known, name));
+        let found = may_have.then(search).flatten();
+        found.map(|(_, value)| value).or_else(|| self.content_header(name))
     }
 
     pub(crate) fn headers(&self) -> HeaderMap {
@@ -112,13 +145,60 @@ impl Env {
     }
 }
 
+/// A bit for each letter, in either case. Other bytes share those.
+fn initial(byte: u8) -> u32 {
+    1 << (header::fold(byte) % 32)
+}
+
+fn initial_of_header(entry: &[u8]) -> u32 {
+    match entry {
+        [b'H', b'T', b'T', b'P', b'_', first, ..] => initial(*first),
+        _ => 0,
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::Env;
 
+    /// As `environ_get` leaves them.
+    fn delivered(block: &[u8], starts: &[usize]) -> Env {
+        let block = block.to_vec();
+        let starts = starts.iter().map(|start| block.as_ptr().addr() + start).collect();
+        Env::from_block(block, starts)
+    }
+
+    #[test]
+    fn the_latest_value_that_is_set_hides_the_hosts_and_of_those_the_first_counts() {
+        let mut env = delivered(b"A=1\0AB=2\0A=3\0", &[0, 4, 9]);
+        assert_eq!([env.find("A"), env.find("AB"), env.find("B")], [Some("1"), Some("2"), None]);
+        env.set("A", "4");
+        env.set("A", "5\0x");
+        env.set("B", "");
+        assert_eq!([env.find("A"), env.find("AB"), env.find("B")], ["5\0x", "2", ""].map(Some));
+    }
+
+    #[test]
+    fn headers_are_found_in_whatever_order_the_host_lists_them() {
+        for starts in [[0, 11, 24], [24, 0, 11]] {
+            let mut env = delivered(b"HTTP_X_A=1\0HTTP_RANGE=2\0HTTP_9=3\0", &starts);
+            assert_eq!(
+                ["x-a", "Range", "9"].map(|name| env.header(name)),
+                ["1", "2", "3"].map(Some)
+            );
+            assert_eq!(["x-b", "if-match", ""].map(|name| env.header(name)), [None; 3]);
+            assert!(
+                env.has_header_from([*b"IF", *b"RA"]) && !env.has_header_from([*b"IF", *b"RE"])
+            );
+            env.set("HTTP_IF_MATCH", "4");
+            assert_eq!(env.header("if-match"), Some("4"));
+            assert!(env.has_header_from([*b"IF", *b"RE"]));
+        }
+    }
+
     #[test]
     fn bytes_that_are_not_utf8_spoil_only_themselves() {
-        let env = Env::reindex(b"A=caf\xE9\0B=x=y\0");
+        let env = delivered(b"A=caf\xE9\0B=x=y\0", &[0, 7]);
         assert_eq!(env.find("A"), Some("caf\u{FFFD}"));
         assert_eq!(env.find("B"), Some("x=y"));
         assert_eq!(env.find("C"), None);

@@ -43,9 +43,6 @@ mod target {
         // SAFETY: the buffers have the sizes that the host has just asked for.
         check(unsafe { environ_get(starts.as_mut_ptr(), block.as_mut_ptr()) })
             .map_err(Error::unlocated)?;
-        for start in &mut starts {
-            *start = start.wrapping_sub(block.as_ptr().addr());
-        }
         Ok(Env::from_block(block, starts))
     }
 
