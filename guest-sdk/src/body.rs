@@ -89,6 +89,22 @@ impl Body {
         Ok(bytes)
     }
 
+    /// Adds all the bytes to `buffer`. A reader of known length is read straight into it.
+    pub(crate) fn append_to(self, buffer: &mut Vec<u8>) -> Result<()> {
+        match self.0 {
+            Source::Bytes(bytes) => {
+                buffer.extend_from_slice(&bytes);
+                Ok(())
+            }
+            Source::Reader(mut reader @ BodyReader { left: Some(length), .. }) => {
+                let start = buffer.len();
+                buffer.resize(start + length as usize, 0);
+                reader.read_exact(&mut buffer[start..]).map_err(Error::unlocated)
+            }
+            source => Self(source).write_to(buffer),
+        }
+    }
+
     /// Writes all the bytes to `out`, without gathering a stream in memory.
     ///
     /// # Errors

@@ -2,42 +2,59 @@
 
 use std::io::{self, Write};
 
+use http::StatusCode;
+
 use crate::{Error, Response, Result};
 
 /// Writes are gathered up to this size. Beyond it, copying costs more than a second write.
 const GATHER: usize = 16 * 1024;
 
+/// Room for a usual head, such as a file's.
+const HEAD: usize = 320;
+
 pub(super) fn write(mut res: Response, out: &mut impl Write) -> Result<()> {
-    let mut out = Gathering { buffer: head(&res), out };
+    let short = res.body().length().filter(|&length| length < GATHER as u64);
+    let mut buffer = Vec::with_capacity(HEAD + short.unwrap_or(0) as usize);
+    push_head(&mut buffer, &res);
+    if short.is_some() {
+        res.take_body().append_to(&mut buffer)?;
+        return out.write_all(&buffer).and_then(|()| out.flush()).map_err(Error::unlocated);
+    }
+    let mut out = Gathering { buffer, out };
     res.take_body().write_to(&mut out)?;
     out.flush().map_err(Error::unlocated)
 }
 
-fn head(res: &Response) -> Vec<u8> {
+fn push_head(head: &mut Vec<u8>, res: &Response) {
     let length = res.body().length().filter(|&length| length > 0);
-    let small_body = length.filter(|&length| length < GATHER as u64).unwrap_or(0);
-    let mut head = Vec::with_capacity(192 + small_body as usize);
     let mut digits = itoa::Buffer::new();
 
-    let code = digits.format(u64::from(res.status().as_u16()));
-    let reason = res.status().canonical_reason().unwrap_or("Unknown");
-    push_line(&mut head, &[b"status: ", code.as_bytes(), b" ", reason.as_bytes()]);
+    match res.status() {
+        StatusCode::OK => head.extend_from_slice(b"status: 200 OK\n"),
+        status => {
+            let reason = status.canonical_reason().unwrap_or("Unknown");
+            let line = [digits.format(u64::from(status.as_u16())), " ", reason].concat();
+            push_line(head, "status", line.as_bytes());
+        }
+    }
     res.raw_headers().each(&mut |name, value| {
         // Neither may contradict what is written here.
         if name != "status" && (name != "content-length" || length.is_none()) {
-            push_line(&mut head, &[name.as_bytes(), b": ", value]);
+            push_line(head, name, value);
         }
     });
     if let Some(length) = length {
-        push_line(&mut head, &[b"content-length: ", digits.format(length).as_bytes()]);
+        push_line(head, "content-length", digits.format(length).as_bytes());
     }
     head.push(b'\n');
-    head
 }
 
-#[inline(never)]
-fn push_line(head: &mut Vec<u8>, parts: &[&[u8]]) {
-    parts.iter().for_each(|part| head.extend_from_slice(part));
+/// Inlined, as a copy whose length is not a constant is a call into the host.
+#[inline(always)]
+fn push_line(head: &mut Vec<u8>, name: &str, value: &[u8]) {
+    head.extend_from_slice(name.as_bytes());
+    head.extend_from_slice(b": ");
+    head.extend_from_slice(value);
     head.push(b'\n');
 }
 
@@ -77,7 +94,10 @@ impl<W: Write> Write for Gathering<'_, W> {
 
 #[cfg(test)]
 mod tests {
+    use std::io::Read;
+
     use super::*;
+    use crate::Body;
     use crate::prelude::*;
 
     /// Keeps each write apart.
@@ -106,6 +126,19 @@ mod tests {
             writes(content_type("a/b", "x\ny")),
             ["status: 200 OK\ncontent-type: a/b\ncontent-length: 3\n\nx\ny"]
         );
+    }
+
+    #[test]
+    fn a_short_reader_is_one_write_and_one_that_ends_early_is_none() {
+        let res = |length| content_type("a/b", Body::sized(b"ab".chain(&b"cd"[..]), length));
+        assert_eq!(writes(res(3)), ["status: 200 OK\ncontent-type: a/b\ncontent-length: 3\n\nabc"]);
+        let mut writes = Writes(Vec::new());
+        let error = write(res(6), &mut writes).unwrap_err();
+        assert_eq!(
+            error.cause().unwrap().to_string(),
+            "the body ended 2 bytes short of its length"
+        );
+        assert!(writes.0.is_empty());
     }
 
     #[test]
