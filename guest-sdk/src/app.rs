@@ -7,6 +7,7 @@ use http::{Method, StatusCode};
 use crate::recovery::{ErrorHandler, Recovery};
 use crate::route::Handler;
 use crate::router::{self, Target};
+use crate::routes::Routes;
 use crate::{
     Error, IntoResponse, Middleware, Next, PatternError, Request, Response, Result, Route, cgi, log,
 };
@@ -34,7 +35,7 @@ type WrongMethodHandler = dyn Fn(Request, &[Method]) -> Result<Response>;
 /// ```
 #[must_use = "an app does nothing until `serve` or `handle` is called"]
 pub struct App {
-    pub(crate) routes: Vec<Route>,
+    pub(crate) routes: Routes,
     layers: Vec<Middleware>,
     not_found: Option<NotFound>,
     method_not_allowed: Option<Box<WrongMethodHandler>>,
@@ -235,6 +236,6 @@ fn run_nested(
 
 impl fmt::Debug for App {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("App").field("routes", &self.routes).finish_non_exhaustive()
+        f.debug_struct("App").field("routes", &&*self.routes).finish_non_exhaustive()
     }
 }

@@ -77,6 +77,7 @@ mod request;
 mod response;
 mod route;
 mod router;
+mod routes;
 mod variables;
 
 #[cfg(feature = "cookies")]

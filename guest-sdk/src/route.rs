@@ -9,6 +9,7 @@ use std::panic::Location;
 
 use http::Method;
 
+use crate::routes::Routes;
 use crate::{IntoPattern, IntoResponse, Middleware, Next, Pattern, Request, Response, Result};
 
 pub(crate) type Handler = dyn Fn(Request) -> Result<Response>;
@@ -22,6 +23,8 @@ pub struct Route {
     pub(crate) location: &'static Location<'static>,
     pub(crate) layers: Vec<Middleware>,
     pub(crate) kind: Kind,
+    /// Whether it has a handler that holds nothing, as a plain function does.
+    is_handler_empty: bool,
     #[cfg(feature = "openapi")]
     pub(crate) operation: Option<Box<crate::openapi::Operation>>,
     /// For a site, whose pattern takes every path.
@@ -34,7 +37,7 @@ type PathTest = dyn Fn(&str) -> bool;
 
 pub(crate) enum Kind {
     Endpoint(Methods, Box<Handler>),
-    Scope(Vec<Route>),
+    Scope(Routes),
 }
 
 #[derive(Debug)]
@@ -63,6 +66,7 @@ impl Route {
             location: Location::caller(),
             layers: Vec::new(),
             kind,
+            is_handler_empty: false,
             #[cfg(feature = "openapi")]
             operation: None,
             #[cfg(feature = "site")]
@@ -77,8 +81,25 @@ impl Route {
         pattern: Pattern,
         handler: impl Fn(Request) -> R + 'static,
     ) -> Self {
+        let is_handler_empty = holds_nothing(&handler);
         let handler = Box::new(move |req| handler(req).into_response());
-        Self::new(pattern, Kind::Endpoint(methods, handler))
+        Self { is_handler_empty, ..Self::new(pattern, Kind::Endpoint(methods, handler)) }
+    }
+
+    /// Whether dropping it would do nothing.
+    pub(crate) fn owns_nothing(&self) -> bool {
+        #[cfg(feature = "openapi")]
+        if self.operation.is_some() {
+            return false;
+        }
+        #[cfg(feature = "site")]
+        if self.has_path.is_some() {
+            return false;
+        }
+        self.is_handler_empty
+            && self.pattern.is_borrowed()
+            && self.layers.capacity() == 0
+            && !matches!(self.kind, Kind::Endpoint(Methods::Listed(Cow::Owned(_)), _))
     }
 
     /// Adds middleware around this route or scope. The first added is outermost.
@@ -103,13 +124,17 @@ impl Route {
     }
 }
 
+fn holds_nothing<T>(_: &T) -> bool {
+    size_of::<T>() == 0 && !std::mem::needs_drop::<T>()
+}
+
 impl fmt::Debug for Route {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut route = f.debug_struct("Route");
         route.field("pattern", &self.pattern);
         match &self.kind {
             Kind::Endpoint(methods, _) => route.field("methods", methods),
-            Kind::Scope(routes) => route.field("routes", routes),
+            Kind::Scope(routes) => route.field("routes", &&**routes),
         };
         route.finish_non_exhaustive()
     }

@@ -4,7 +4,7 @@ use http::Method;
 
 use crate::pattern::{Capture, Extent};
 use crate::route::{Handler, Kind, Methods};
-use crate::{Middleware, PatternError, Route, percent_decode};
+use crate::{Middleware, Pattern, PatternError, Route, percent_decode};
 
 /// What answers a request, inside which middleware.
 pub(crate) struct Resolved<'app> {
@@ -110,17 +110,15 @@ fn find<'app, 'path>(
     path: &'path str,
     trail: &mut Trail<'app, 'path>,
 ) -> Result<Option<&'app Handler>, PatternError> {
-    let mark = trail.mark();
-    for (index, route) in routes.iter().enumerate() {
-        if route.pattern.starts_otherwise(path) {
-            continue;
-        }
+    let (mark, may_match, mut later) = (trail.mark(), Pattern::sieve(path), routes.iter());
+    while let Some(route) = later.find(|route| may_match(&route.pattern)) {
         match &route.kind {
             Kind::Endpoint(methods, _) if !methods.accepts(method) => continue,
             Kind::Endpoint(_, handler) => {
                 if trail.enter(route, path)?.is_some() {
+                    let from_here = &routes[routes.len() - later.len() - 1..];
                     let (route, handler) =
-                        explicit_head(method, route, &routes[index..]).unwrap_or((route, handler));
+                        explicit_head(method, route, from_here).unwrap_or((route, handler));
                     trail.wrap_in(route);
                     return Ok(Some(handler));
                 }

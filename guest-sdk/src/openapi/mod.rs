@@ -107,7 +107,7 @@ impl App {
         let document = get(Pattern::literal(api.path), move |req| {
             Ok(json(document::write(&api, &entries, &mount_point(&req))?.to_string()))
         });
-        self.routes.splice(..0, [document].into_iter().chain(page));
+        self.routes = [document].into_iter().chain(page).chain(self.routes).collect();
         self
     }
 }

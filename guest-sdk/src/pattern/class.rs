@@ -43,8 +43,11 @@ impl Repeated {
     }
 
     pub(super) fn matches(&self, segment: &str) -> bool {
-        self.count.contains(&segment.len())
-            && segment.bytes().all(|b| b.is_ascii() && self.members >> b & 1 == 1)
+        // By bytes, as WebAssembly has no shift of 128 bits.
+        let members = self.members.to_le_bytes();
+        let is_member =
+            |b: u8| members.get(usize::from(b / 8)).is_some_and(|m| m >> (b % 8) & 1 == 1);
+        self.count.contains(&segment.len()) && segment.bytes().all(is_member)
     }
 }
 

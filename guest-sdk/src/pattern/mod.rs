@@ -9,6 +9,7 @@ mod template;
 
 use std::borrow::Cow;
 use std::fmt;
+use std::num::NonZero;
 use std::panic::Location;
 
 use syntax::{Param, Takes};
@@ -49,6 +50,8 @@ pub(crate) enum Extent {
 pub struct Pattern {
     text: Cow<'static, str>,
     syntax: Syntax,
+    /// The letter that every match has after its first slash, if that is plain to see.
+    initial: Option<NonZero<u8>>,
     /// For a request that finds no route. It is linked only if some pattern could need it.
     pub(crate) warn: Option<foreign::Warn>,
 }
@@ -74,7 +77,8 @@ enum Syntax {
 /// # Ok::<(), Error>(())
 /// ```
 pub fn regex(pattern: impl Into<Cow<'static, str>>) -> Pattern {
-    Pattern { text: pattern.into(), syntax: Syntax::Regex(expression::whole), warn: None }
+    let syntax = Syntax::Regex(expression::whole);
+    Pattern { text: pattern.into(), syntax, initial: None, warn: None }
 }
 
 /// What a route takes as its pattern: a `&'static str`, a `String` or a [`Pattern`].
@@ -90,6 +94,7 @@ impl IntoPattern for &'static str {
     fn into_pattern(self) -> Pattern {
         Pattern {
             syntax: Pattern::plain(self),
+            initial: initial(self),
             warn: foreign::suspect(self),
             text: Cow::Borrowed(self),
         }
@@ -100,6 +105,7 @@ impl IntoPattern for String {
     fn into_pattern(self) -> Pattern {
         Pattern {
             syntax: Pattern::plain(&self),
+            initial: initial(&self),
             warn: foreign::suspect(&self),
             text: Cow::Owned(self),
         }
@@ -136,15 +142,18 @@ impl Pattern {
         is_regex(self) == is_regex(other) && self.trimmed() == other.trimmed()
     }
 
-    /// A quick test that most routes fail, and no route that matches does.
+    /// A quick test that most routes fail, and no route that matches `path` does.
     #[inline]
-    pub(crate) fn starts_otherwise(&self, path: &str) -> bool {
-        match (&self.syntax, self.text.as_bytes(), path.as_bytes()) {
-            (Syntax::Plain(_), [b'/', wanted @ b'a'..=b'z', ..], [b'/', given, ..]) => {
-                wanted != given && *given != b'%'
-            }
-            _ => false,
-        }
+    pub(crate) fn sieve(path: &str) -> impl Fn(&Self) -> bool {
+        let given = match path.as_bytes() {
+            [b'/', given, ..] if *given != b'%' => NonZero::new(*given),
+            _ => None,
+        };
+        move |pattern| given.is_none() || pattern.initial.is_none() || pattern.initial == given
+    }
+
+    pub(crate) fn is_borrowed(&self) -> bool {
+        matches!(self.text, Cow::Borrowed(_))
     }
 
     fn trimmed(&self) -> &str {
@@ -179,6 +188,14 @@ impl Pattern {
                 .and_then(|()| foreign::check(&self.text)),
             Syntax::Regex(engine) => engine(&self.text, None, extent, &mut Vec::new()).map(drop),
         }
+    }
+}
+
+#[inline(always)]
+fn initial(plain: &str) -> Option<NonZero<u8>> {
+    match plain.as_bytes() {
+        [b'/', letter @ b'a'..=b'z', ..] => NonZero::new(*letter),
+        _ => None,
     }
 }
 

@@ -29,7 +29,7 @@ impl Pattern {
     #[cfg(feature = "openapi")]
     pub(crate) fn literal(path: &'static str) -> Self {
         let text = if path.contains('<') { path.replace('<', "%3C").into() } else { path.into() };
-        Self { text, syntax: Syntax::Plain(None), warn: None }
+        Self { text, syntax: Syntax::Plain(None), initial: None, warn: None }
     }
 
     /// The path with `write`'s text for each parameter. It is empty for the root.

@@ -1,5 +1,7 @@
 //! Methods, scopes, and the answers to a miss.
 
+use std::cell::Cell;
+
 use dayfly_sdk::prelude::*;
 
 use crate::{NOT_FOUND, answer, ask, says, summary};
@@ -154,6 +156,40 @@ fn a_custom_405_may_set_its_own_allow() {
         empty(StatusCode::METHOD_NOT_ALLOWED).with_header("Allow", allowed[0].as_str())
     });
     assert_eq!(allow(&app, Method::PUT, "/"), "GET");
+}
+
+#[test]
+fn what_routes_hold_is_dropped_with_the_app() {
+    thread_local!(static DROPPED: Cell<u32> = const { Cell::new(0) });
+    /// It has no size, so a closure that holds it looks like a plain function.
+    struct Guard;
+    impl Drop for Guard {
+        fn drop(&mut self) {
+            DROPPED.set(DROPPED.get() + 1);
+        }
+    }
+    fn plain() -> Route {
+        get("/", |_| text(""))
+    }
+    fn guarded(guard: Guard) -> Route {
+        get("/", move |_| text(std::any::type_name_of_val(&guard)))
+    }
+    fn wrapped(route: Route, guard: Guard) -> Route {
+        route.with(move |_, _| text(std::any::type_name_of_val(&guard)))
+    }
+
+    let routes = [
+        guarded(Guard),
+        wrapped(plain(), Guard),
+        scope("/", [plain(), guarded(Guard)]),
+        wrapped(scope("/", [plain()]), Guard),
+    ];
+    for route in routes {
+        let app = App::new([plain(), route, plain()]);
+        assert_eq!(DROPPED.get(), 0);
+        drop(app);
+        assert_eq!(DROPPED.replace(0), 1);
+    }
 }
 
 #[test]
