@@ -13,13 +13,13 @@ use crate::headers::HOP_BY_HOP;
 pub struct HeadReader {
     limit: usize,
     bytes: Vec<u8>,
-    /// Whether the last byte other than CR was an LF.
-    after_newline: bool,
+    /// Where the unfinished line starts.
+    line: usize,
 }
 
 impl HeadReader {
     pub fn new(limit: usize) -> Self {
-        Self { limit, bytes: Vec::new(), after_newline: false }
+        Self { limit, bytes: Vec::new(), line: 0 }
     }
 
     /// Returns the head once it is whole, with what has been written of the body.
@@ -30,17 +30,15 @@ impl HeadReader {
         } else {
             self.bytes.extend(piece);
         }
-        for index in seen..self.bytes.len().min(self.limit) {
-            match self.bytes[index] {
-                b'\r' => {}
-                b'\n' if self.after_newline => {
-                    let head = parse(&self.bytes[..index])?;
-                    let mut body = Bytes::from(std::mem::take(&mut self.bytes));
-                    body.advance(index + 1);
-                    return Ok(Some((head, body)));
-                }
-                byte => self.after_newline = byte == b'\n',
+        let unseen = self.bytes.get(seen..self.bytes.len().min(self.limit)).unwrap_or_default();
+        for end in memchr::memchr_iter(b'\n', unseen).map(|at| seen + at) {
+            if self.line > 0 && self.bytes[self.line..end].iter().all(|byte| *byte == b'\r') {
+                let head = parse(&self.bytes[..self.line])?;
+                let mut body = Bytes::from(std::mem::take(&mut self.bytes));
+                body.advance(end + 1);
+                return Ok(Some((head, body)));
             }
+            self.line = end + 1;
         }
         if self.bytes.len() >= self.limit { Err(Malformed::TooLarge) } else { Ok(None) }
     }
@@ -56,6 +54,7 @@ impl HeadReader {
     }
 }
 
+/// Each line of `bytes` ends with an LF.
 fn parse(bytes: &[u8]) -> Result<Head, Malformed> {
     let mut headers = HeaderMap::new();
     let (mut status, mut status_line, mut skipped) = (None, None, None);
@@ -111,10 +110,15 @@ fn parse(bytes: &[u8]) -> Result<Head, Malformed> {
 
 /// The lines of a head, each folded header as one. As in WAGI, every CR is dropped.
 fn unfolded(head: &[u8]) -> impl Iterator<Item = Cow<'_, [u8]>> {
-    let lines = head.split(|byte| *byte == b'\n');
-    let lines = lines.map(|line| match line.strip_suffix(b"\r").unwrap_or(line) {
-        line if line.contains(&b'\r') => line.iter().copied().filter(|b| *b != b'\r').collect(),
-        line => Cow::Borrowed(line),
+    let (mut start, has_cr) = (0, memchr::memchr(b'\r', head).is_some());
+    let lines = memchr::memchr_iter(b'\n', head).map(move |end| {
+        let line = &head[std::mem::replace(&mut start, end + 1)..end];
+        match line.strip_suffix(b"\r").unwrap_or(line) {
+            line if has_cr && line.contains(&b'\r') => {
+                line.iter().copied().filter(|byte| *byte != b'\r').collect()
+            }
+            line => Cow::Borrowed(line),
+        }
     });
     let mut lines = lines.peekable();
     std::iter::from_fn(move || {
