@@ -236,6 +236,6 @@ fn run_nested(
 
 impl fmt::Debug for App {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("App").field("routes", &&*self.routes).finish_non_exhaustive()
+        f.debug_struct("App").field("routes", &self.routes).finish_non_exhaustive()
     }
 }

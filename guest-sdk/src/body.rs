@@ -89,7 +89,7 @@ impl Body {
         Ok(bytes)
     }
 
-    /// Adds all the bytes to `buffer`. A reader of known length is read straight into it.
+    /// Adds a body that is known to be short to `buffer`. A reader is read straight into it.
     pub(crate) fn append_to(self, buffer: &mut Vec<u8>) -> Result<()> {
         match self.0 {
             Source::Bytes(bytes) => {

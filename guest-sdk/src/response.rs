@@ -174,17 +174,18 @@ impl Response {
     #[track_caller]
     fn add_header(&mut self, name: &str, value: &[u8], earlier: Earlier) {
         if name.eq_ignore_ascii_case("status") {
-            self.fail(Error::from("CGI reserves the `Status` header; use `with_status`"));
-        } else if !self.0.headers.try_list(name, value, earlier) {
-            match (header::name(name), earlier) {
-                (Ok(name), Earlier::Replaced) => {
-                    _ = self.headers_mut().insert(name, header::value(value))
-                }
-                (Ok(name), Earlier::Kept) => {
-                    _ = self.headers_mut().append(name, header::value(value))
-                }
-                (Err(problem), _) => self.fail(Error::from(problem)),
-            }
+            return self.fail(Error::from("CGI reserves the `Status` header; use `with_status`"));
+        }
+        if self.0.headers.try_list(name, value, earlier) {
+            return;
+        }
+        let name = match header::name(name) {
+            Ok(name) => name,
+            Err(problem) => return self.fail(Error::from(problem)),
+        };
+        match earlier {
+            Earlier::Replaced => _ = self.headers_mut().insert(name, header::value(value)),
+            Earlier::Kept => _ = self.headers_mut().append(name, header::value(value)),
         }
     }
 

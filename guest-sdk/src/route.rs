@@ -134,7 +134,7 @@ impl fmt::Debug for Route {
         route.field("pattern", &self.pattern);
         match &self.kind {
             Kind::Endpoint(methods, _) => route.field("methods", methods),
-            Kind::Scope(routes) => route.field("routes", &&**routes),
+            Kind::Scope(routes) => route.field("routes", routes),
         };
         route.finish_non_exhaustive()
     }

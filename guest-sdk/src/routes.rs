@@ -1,7 +1,7 @@
 //! The routes of an app or of a scope, which every request looks through and then drops.
 
-use std::mem;
 use std::ops::Deref;
+use std::{fmt, mem};
 
 use crate::Route;
 
@@ -32,6 +32,12 @@ impl Deref for Routes {
 
     fn deref(&self) -> &[Route] {
         &self.list
+    }
+}
+
+impl fmt::Debug for Routes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.list.fmt(f)
     }
 }
 

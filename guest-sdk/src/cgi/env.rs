@@ -96,12 +96,9 @@ impl Env {
     #[inline]
     pub(crate) fn has_header_from(&self, pairs: [[u8; 2]; 2]) -> bool {
         let pair = |start: &usize| self.text.as_bytes().get(start + 5..)?.first_chunk();
+        let is_wanted = |pair: &[u8; 2]| *pair == pairs[0] || *pair == pairs[1];
         self.initials & (initial(pairs[0][0]) | initial(pairs[1][0])) != 0
-            && self
-                .starts
-                .iter()
-                .filter_map(pair)
-                .any(|pair| *pair == pairs[0] || *pair == pairs[1])
+            && self.starts.iter().filter_map(pair).any(is_wanted)
     }
 
     fn header_variables(&self) -> impl Iterator<Item = (&str, &str)> {
