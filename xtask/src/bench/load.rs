@@ -26,17 +26,18 @@ pub enum Bodies {
 }
 
 /// Fails if any request does.
-pub fn run(workload: &Workload, server: &Server, seconds: u32, bodies: Bodies) -> Result<Sample> {
+pub fn run(workload: &Workload, server: &Server, seconds: f64, bodies: Bodies) -> Result<Sample> {
     let file_if = |wanted| if wanted { workload.expected } else { "-" };
     let mut wrk = Command::new("taskset");
-    wrk.current_dir(super::folder()).args([
-        "--cpu-list",
-        "1",
-        "wrk",
-        "--threads=1",
-        "--timeout=30s",
-    ]);
-    wrk.args([format!("--connections={}", workload.connections), format!("--duration={seconds}s")]);
+    wrk.current_dir(super::folder()).args(["--cpu-list", "1"]);
+    // wrk takes only whole seconds, but also reports when it is interrupted.
+    if seconds.fract() > 0.0 {
+        wrk.args(["timeout", "--foreground", "--preserve-status", "--signal=INT"]);
+        wrk.arg(seconds.to_string());
+    }
+    wrk.args(["wrk", "--threads=1", "--timeout=30s"]);
+    wrk.arg(format!("--connections={}", workload.connections));
+    wrk.arg(format!("--duration={}s", seconds.ceil()));
     wrk.arg("--script").arg(root().join("xtask/bench/wrk.lua"));
     if workload.reconnects {
         wrk.arg("--header=Connection: close");

@@ -5,6 +5,7 @@ mod chart;
 mod load;
 mod peers;
 mod projects;
+mod ratios;
 mod report;
 mod scaling;
 mod server;
@@ -15,6 +16,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use load::Bodies;
+use ratios::Ratios;
 use report::Row;
 use server::Server;
 use workload::Workload;
@@ -49,18 +51,19 @@ pub fn run(arguments: &[String]) -> Result<()> {
     let publishing = arguments == ["--publish"];
     if !publishing && !arguments.is_empty() {
         let chosen = arguments.iter().map(|key| find(key).cloned());
-        let rows = measure(&chosen.collect::<Result<Vec<_>>>()?)?;
-        println!("{}\n{}", report::rates(&rows), report::ratios(&rows));
+        let (rows, ratios) = measure(&chosen.collect::<Result<Vec<_>>>()?)?;
+        println!("{}\n{}", report::rates(&rows), ratios.table(&rows));
         return Ok(());
     }
 
     let before = report::cpu_times()?;
-    let rows = measure(&workloads)?;
-    let rates = [report::machine(before)?, report::rates(&rows), report::ratios(&rows)].join("\n");
+    let (rows, ratios) = measure(&workloads)?;
+    let rates = [report::machine(before)?, report::rates(&rows), ratios.table(&rows)].join("\n");
     println!("{rates}");
     if publishing {
         report::publish("docs/performance.md", "rates", &rates)?;
-        report::publish("README.md", "headline", &report::headline(&rows).context("no rates")?)?;
+        let headline = report::headline(&rows, &ratios).context("no rates")?;
+        report::publish("README.md", "headline", &headline)?;
         fs::write(root().join("docs/performance.svg"), chart::draw(&rows))?;
     }
 
@@ -80,7 +83,7 @@ pub fn run(arguments: &[String]) -> Result<()> {
     Ok(())
 }
 
-fn measure(workloads: &[Workload]) -> Result<Vec<Row>> {
+fn measure(workloads: &[Workload]) -> Result<(Vec<Row>, Ratios)> {
     let mut runs = Vec::new();
     for workload in workloads {
         eprintln!("Starting and checking: {}", workload.title);
@@ -88,24 +91,27 @@ fn measure(workloads: &[Workload]) -> Result<Vec<Row>> {
         drop(Server::start_on("0,1", &workload.command)?);
         let server = Server::start_on(workload.cores, &workload.command)?;
         // wrk takes about a second to hand one large body to Lua.
-        let seconds = if workload.key == "large" { 6 } else { workload.seconds() };
+        let seconds = if workload.key == "large" { 6.0 } else { workload.seconds() };
         load::run(workload, &server, seconds, Bodies::Checked)?;
-        runs.push((workload, server, Vec::new()));
+        runs.push((
+            Row { workload: workload.clone(), samples: Vec::new(), peak_memory: 0.0 },
+            server,
+        ));
     }
-    let mut spare_runs = SPARE_RUNS;
+    let (mut spare_runs, mut ratios) = (SPARE_RUNS, Ratios::default());
     for round in 1..=ROUNDS {
         eprintln!("Round {round} of {ROUNDS}");
-        for (workload, server, samples) in &mut runs {
-            samples.push(sample(workload, server, &mut spare_runs)?);
+        for (row, server) in &mut runs {
+            row.samples.push(sample(&row.workload, server, &mut spare_runs)?);
+            row.peak_memory = server.memory("VmHWM")?;
         }
+        ratios.take_turns(&runs)?;
         // So that no server always follows the same one.
         runs.reverse();
     }
-    runs.sort_by_key(|(run, ..)| workloads.iter().position(|workload| workload.key == run.key));
-    let row = |(workload, server, samples): (&Workload, Server, _)| {
-        Ok(Row { workload: workload.clone(), samples, peak_memory: server.memory("VmHWM")? })
-    };
-    runs.into_iter().map(row).collect()
+    let mut rows: Vec<_> = runs.into_iter().map(|(row, _)| row).collect();
+    rows.sort_by_key(|row| workloads.iter().position(|workload| workload.key == row.workload.key));
+    Ok((rows, ratios))
 }
 
 fn sample(workload: &Workload, server: &Server, spare_runs: &mut usize) -> Result<load::Sample> {

@@ -7,31 +7,9 @@ use anyhow::{Context, Result};
 use xtask::root;
 
 use super::load::{Sample, median};
+use super::ratios::Ratios;
 use super::thousands;
 use super::workload::Workload;
-
-/// A workload, another to divide its rate by, and the least that the ratio should be, or 0.
-const TARGETS: &[(&str, &str, f64)] = &[
-    ("plain", "tuned", 5.0),
-    ("plain", "floor", 0.4),
-    ("component", "tuned", 2.0),
-    ("component", "later", 0.0),
-    ("hono", "hono-tuned", 1.7),
-    ("hono", "hono-later", 0.0),
-    ("flask", "gunicorn", 1.0 / 3.0),
-    ("sdk", "plain", 0.9),
-    ("app", "plain", 0.6),
-    ("warmed", "plain", 0.8),
-    ("hot", "plain", 0.85),
-    ("crowd", "plain", 0.75),
-    ("after", "light", 0.8),
-    ("read", "light", 0.65),
-    ("writes", "write", 5.0),
-    ("sqlite", "plain", 0.35),
-    ("postgres", "plain", 0.0),
-    ("site", "plain", 0.45),
-    ("site", "nginx", 0.0),
-];
 
 pub struct Row {
     pub workload: Workload,
@@ -49,7 +27,7 @@ impl Row {
         (rates.clone().fold(f64::MAX, f64::min), rates.fold(0.0, f64::max))
     }
 
-    fn median(&self, of: fn(&Sample) -> f64) -> f64 {
+    pub fn median(&self, of: fn(&Sample) -> f64) -> f64 {
         median(self.samples.iter().map(of))
     }
 }
@@ -77,51 +55,16 @@ pub fn rates(rows: &[Row]) -> String {
     table
 }
 
-pub fn ratios(rows: &[Row]) -> String {
-    let mut table = String::from("| Workload | Against | Ratio | Target |\n|---|---|--:|--:|\n");
-    for &(ours, other, target) in TARGETS {
-        if let Some((ours, other)) = find(rows, ours).zip(find(rows, other)) {
-            let ratio = ours.rate() / other.rate();
-            let missed = if ratio < target { ", missed" } else { "" };
-            let (ours, other) = (ours.workload.title, other.workload.title);
-            let target = if target > 0.0 { format!("{target:.2}{missed}") } else { String::new() };
-            let _ = writeln!(table, "| {ours} | {other} | {ratio:.2} | {target} |");
-        }
-    }
-    let median = |key, of: fn(&Sample) -> f64| find(rows, key).map(|row| row.median(of));
-    for (titles, ours, other, most) in [
-        (
-            "p99 with 1,000 connections | Its p50",
-            median("crowd", |s| s.p99),
-            median("crowd", |s| s.p50),
-            3.0,
-        ),
-        (
-            "CPU a request on both cores | That on one",
-            median("both", |s| s.cpu),
-            median("plain", |s| s.cpu),
-            1.2,
-        ),
-    ] {
-        if let Some(ratio) = ours.zip(other).map(|(ours, other)| ours / other) {
-            let missed = if ratio > most { ", missed" } else { "" };
-            let _ = writeln!(table, "| {titles} | {ratio:.2} | at most {most:.2}{missed} |");
-        }
-    }
-    table
-}
-
-pub fn headline(rows: &[Row]) -> Option<String> {
-    let [plain, tuned, floor, hono, flask] =
-        ["plain", "tuned", "floor", "hono", "flask"].map(|key| find(rows, key).map(Row::rate));
+pub fn headline(rows: &[Row], ratios: &Ratios) -> Option<String> {
+    let [plain, hono, flask] = ["plain", "hono", "flask"].map(|key| find(rows, key).map(Row::rate));
     let rounded = |rate: f64| thousands((rate / 100.0).round() * 100.0);
     Some(format!(
         "On one core, Dayfly serves a Rust hello guest {} times a second, each time in a fresh\n\
          instance with all limits on. That is {:.1}x a tuned `wasmtime serve`, and {:.0}% of hyper with no\n\
          WebAssembly at all. A Hono app is served {} times a second, and a Flask app {} times.\n",
         rounded(plain?),
-        plain? / tuned?,
-        plain? / floor? * 100.0,
+        ratios.of_rates("plain", "tuned")?,
+        ratios.of_rates("plain", "floor")? * 100.0,
         rounded(hono?),
         rounded(flask?),
     ))

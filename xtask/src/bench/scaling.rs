@@ -45,11 +45,11 @@ pub fn snapshots(flask: &Workload) -> Result<String> {
 /// Resident memory after a first few requests, and after `requests` more.
 pub fn endurance(workload: &Workload, requests: f64) -> Result<String> {
     let server = Server::start(&workload.command)?;
-    let first = load::run(workload, &server, 2, Bodies::Unchecked)?.requests;
+    let first = load::run(workload, &server, 2.0, Bodies::Unchecked)?.requests;
     let (early, mut total) = (server.memory("VmRSS")?, first);
     for _ in 0..100 {
         if total < first + requests {
-            total += load::run(workload, &server, 5, Bodies::Unchecked)?.requests;
+            total += load::run(workload, &server, 5.0, Bodies::Unchecked)?.requests;
         }
     }
     Ok(format!(

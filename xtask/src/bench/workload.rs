@@ -55,8 +55,8 @@ fn hello(key: &'static str, title: &'static str, command: Vec<String>) -> Worklo
 
 impl Workload {
     /// Longer where opening the connections, or the requests cut off at the end, would weigh.
-    pub fn seconds(&self) -> u32 {
-        if self.key == "crowd" { 3 } else { 1 }
+    pub fn seconds(&self) -> f64 {
+        if self.key == "crowd" { 3.0 } else { 1.0 }
     }
 
     fn asking(self, path: &'static str, expected: &'static str) -> Self {

@@ -1,0 +1,124 @@
+//! Compares workloads in pairs of short runs. A shared machine's speed drifts within seconds, and by
+//! more than most of the differences that are looked for.
+
+use std::fmt::Write;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::load::{self, Bodies, Sample, median};
+use super::report::{Row, find};
+use super::server::Server;
+
+/// A workload, another to divide its rate by, and the least that the ratio should be, or 0.
+const TARGETS: &[(&str, &str, f64)] = &[
+    ("plain", "tuned", 5.0),
+    ("plain", "floor", 0.4),
+    ("component", "tuned", 2.0),
+    ("component", "later", 0.0),
+    ("hono", "hono-tuned", 1.7),
+    ("hono", "hono-later", 0.0),
+    ("flask", "gunicorn", 1.0 / 3.0),
+    ("sdk", "plain", 0.9),
+    ("app", "plain", 0.6),
+    ("warmed", "plain", 0.8),
+    ("hot", "plain", 0.85),
+    ("crowd", "plain", 0.75),
+    ("after", "light", 0.8),
+    ("read", "light", 0.65),
+    ("writes", "write", 5.0),
+    ("sqlite", "plain", 0.35),
+    ("postgres", "plain", 0.0),
+    ("site", "plain", 0.45),
+    ("site", "nginx", 0.0),
+];
+
+/// Two workloads whose CPU time for a request is compared, and the most that the ratio should be.
+const CORES: (&str, &str, f64) = ("both", "plain", 1.2);
+
+/// The most that the p99 of the workload `crowd` should be, against its p50.
+const TAIL: f64 = 3.0;
+
+/// How long each comparison goes on in each round.
+const TURN: Duration = Duration::from_secs(2);
+/// wrk ends a run at a tenth of a second.
+const FEWEST_TENTHS: f64 = 2.0;
+/// A run is long enough for this many, so that those cut off at its end do not weigh.
+const REQUESTS_PER_CONNECTION: f64 = 100.0;
+
+struct Comparison {
+    keys: [&'static str; 2],
+    pairs: Vec<[Sample; 2]>,
+}
+
+pub struct Ratios(Vec<Comparison>);
+
+impl Default for Ratios {
+    fn default() -> Self {
+        let new = |&(ours, other, _)| Comparison { keys: [ours, other], pairs: Vec::new() };
+        Self(TARGETS.iter().chain([&CORES]).map(new).collect())
+    }
+}
+
+impl Ratios {
+    /// Adds pairs to each comparison whose workloads are among `runs`. Each of those has a rate already.
+    pub fn take_turns(&mut self, runs: &[(Row, Server)]) -> Result<()> {
+        for Comparison { keys, pairs } in &mut self.0 {
+            let sides = keys.map(|key| runs.iter().find(|(row, _)| row.workload.key == key));
+            let [Some(ours), Some(other)] = sides else { continue };
+            let start = Instant::now();
+            while start.elapsed() < TURN {
+                pairs.push(if pairs.len().is_multiple_of(2) {
+                    [short_run(ours)?, short_run(other)?]
+                } else {
+                    let first = short_run(other)?;
+                    [short_run(ours)?, first]
+                });
+            }
+        }
+        Ok(())
+    }
+
+    pub fn of_rates(&self, ours: &str, other: &str) -> Option<f64> {
+        self.of([ours, other], |sample| sample.rate)
+    }
+
+    fn of(&self, keys: [&str; 2], figure: fn(&Sample) -> f64) -> Option<f64> {
+        let pairs = &self.0.iter().find(|comparison| comparison.keys == keys)?.pairs;
+        let ratios = pairs.iter().map(|[ours, other]| figure(ours) / figure(other));
+        (!pairs.is_empty()).then(|| median(ratios))
+    }
+
+    pub fn table(&self, rows: &[Row]) -> String {
+        let mut table =
+            String::from("| Workload | Against | Ratio | Target |\n|---|---|--:|--:|\n");
+        for &(ours, other, target) in TARGETS {
+            if let Some(ratio) = self.of_rates(ours, other) {
+                let missed = if ratio < target { ", missed" } else { "" };
+                let [ours, other] =
+                    [ours, other].map(|key| find(rows, key).map_or(key, |row| row.workload.title));
+                let target =
+                    if target > 0.0 { format!("{target:.2}{missed}") } else { String::new() };
+                let _ = writeln!(table, "| {ours} | {other} | {ratio:.2} | {target} |");
+            }
+        }
+        let tail = find(rows, "crowd").map(|row| row.median(|s| s.p99) / row.median(|s| s.p50));
+        let cores = self.of([CORES.0, CORES.1], |sample| sample.cpu);
+        for (titles, ratio, most) in [
+            ("p99 with 1,000 connections | Its p50", tail, TAIL),
+            ("CPU a request on both cores | That on one", cores, CORES.2),
+        ] {
+            if let Some(ratio) = ratio {
+                let missed = if ratio > most { ", missed" } else { "" };
+                let _ = writeln!(table, "| {titles} | {ratio:.2} | at most {most:.2}{missed} |");
+            }
+        }
+        table
+    }
+}
+
+fn short_run((row, server): &(Row, Server)) -> Result<Sample> {
+    let needed = REQUESTS_PER_CONNECTION * row.workload.connections as f64 / row.rate();
+    let seconds = (needed * 10.0).ceil().max(FEWEST_TENTHS) / 10.0;
+    load::run(&row.workload, server, seconds.min(row.workload.seconds()), Bodies::Unchecked)
+}
