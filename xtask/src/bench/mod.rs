@@ -103,13 +103,14 @@ fn measure(workloads: &[Workload]) -> Result<(Vec<Row>, Ratios)> {
         eprintln!("Round {round} of {ROUNDS}");
         for (row, server) in &mut runs {
             row.samples.push(sample(&row.workload, server, &mut spare_runs)?);
-            row.peak_memory = server.memory("VmHWM")?;
         }
         ratios.take_turns(&runs)?;
         // So that no server always follows the same one.
         runs.reverse();
     }
-    let mut rows: Vec<_> = runs.into_iter().map(|(row, _)| row).collect();
+    let finish =
+        |(row, server): (Row, Server)| Ok(Row { peak_memory: server.memory("VmHWM")?, ..row });
+    let mut rows = runs.into_iter().map(finish).collect::<Result<Vec<_>>>()?;
     rows.sort_by_key(|row| workloads.iter().position(|workload| workload.key == row.workload.key));
     Ok((rows, ratios))
 }

@@ -1,6 +1,7 @@
 //! Compares workloads in pairs of short runs. A shared machine's speed drifts within seconds, and by
 //! more than most of the differences that are looked for.
 
+use std::collections::HashMap;
 use std::fmt::Write;
 use std::time::{Duration, Instant};
 
@@ -46,27 +47,19 @@ const FEWEST_TENTHS: f64 = 2.0;
 /// A run is long enough for this many, so that those cut off at its end do not weigh.
 const REQUESTS_PER_CONNECTION: f64 = 100.0;
 
-struct Comparison {
-    keys: [&'static str; 2],
-    pairs: Vec<[Sample; 2]>,
-}
+/// The pairs of runs of each two workloads that have been compared.
+#[derive(Default)]
+pub struct Ratios(HashMap<[Key; 2], Vec<[Sample; 2]>>);
 
-pub struct Ratios(Vec<Comparison>);
-
-impl Default for Ratios {
-    fn default() -> Self {
-        let new = |&(ours, other, _)| Comparison { keys: [ours, other], pairs: Vec::new() };
-        Self(TARGETS.iter().chain([&CORES]).map(new).collect())
-    }
-}
+type Key = &'static str;
 
 impl Ratios {
     /// Adds pairs to each comparison whose workloads are among `runs`. Each of those has a rate already.
     pub fn take_turns(&mut self, runs: &[(Row, Server)]) -> Result<()> {
-        for Comparison { keys, pairs } in &mut self.0 {
+        for keys in TARGETS.iter().chain([&CORES]).map(|&(ours, other, _)| [ours, other]) {
             let sides = keys.map(|key| runs.iter().find(|(row, _)| row.workload.key == key));
             let [Some(ours), Some(other)] = sides else { continue };
-            let start = Instant::now();
+            let (pairs, start) = (self.0.entry(keys).or_default(), Instant::now());
             while start.elapsed() < TURN {
                 pairs.push(if pairs.len().is_multiple_of(2) {
                     [short_run(ours)?, short_run(other)?]
@@ -79,14 +72,12 @@ impl Ratios {
         Ok(())
     }
 
-    pub fn of_rates(&self, ours: &str, other: &str) -> Option<f64> {
+    pub fn of_rates(&self, ours: Key, other: Key) -> Option<f64> {
         self.of([ours, other], |sample| sample.rate)
     }
 
-    fn of(&self, keys: [&str; 2], figure: fn(&Sample) -> f64) -> Option<f64> {
-        let pairs = &self.0.iter().find(|comparison| comparison.keys == keys)?.pairs;
-        let ratios = pairs.iter().map(|[ours, other]| figure(ours) / figure(other));
-        (!pairs.is_empty()).then(|| median(ratios))
+    fn of(&self, keys: [Key; 2], figure: fn(&Sample) -> f64) -> Option<f64> {
+        Some(median(self.0.get(&keys)?.iter().map(|[ours, other]| figure(ours) / figure(other))))
     }
 
     pub fn table(&self, rows: &[Row]) -> String {
